@@ -1,0 +1,103 @@
+"""The derivative of a KKT point in all that its problem depends on. No solver is involved."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from ._control import constant
+from ._kkt import KKT
+from ._linalg.jacobian import Restriction
+from ._problem import Point, Problem
+
+# A pytree whose leaves are all the traced inputs of the problem, those of its bounds included.
+Recipe = Callable[[], Problem]
+
+
+@eqx.filter_custom_jvp
+def differentiable(recipe: Recipe, point: Point, success: Bool[Array, ""]) -> Point:
+    """`point`, with the derivative of a solution of `recipe()`, or with zero unless `success`."""
+    return point
+
+
+@differentiable.def_jvp
+def _implicit_function_theorem(primals: Any, tangents: Any) -> tuple[Point, Point]:
+    recipe, point, success = primals
+    point = differentiable(recipe, point, success)  # So that this rule has a derivative too.
+
+    # A failed member may hold NaN, and zero times NaN is NaN. Selecting is safe, and doing so on
+    # both sides serves both modes, before a batch's cotangents are summed.
+    def unless_failed(tree: PyTree) -> PyTree:
+        return jax.tree.map(lambda leaf: jnp.where(success, leaf, 0), tree)
+
+    with jax.default_matmul_precision("highest"):
+        motion = _motion(_frozen_unless(success, recipe), point, unless_failed(tangents[0]))
+    return point, unless_failed(motion)
+
+
+def _motion(recipe: Recipe, point: Point, recipe_tangent: PyTree) -> Point:
+    """Keep the active constraints active and the free variables stationary."""
+    fixed_problem, fixed_point = constant(recipe)(), constant(point)
+    kkt = KKT(fixed_problem, fixed_point.x, fixed_point.multipliers)
+    restriction = restrict_to_active(kkt)
+    n, kept = point.x.size, restriction.rows != 0
+    z = jnp.append(point.x, point.multipliers)
+
+    def evaluate(recipe: Recipe, z: Array) -> tuple[Array, Point]:
+        problem = recipe()
+        x = jnp.where(kept[:n], z[:n], _pinned(problem, kkt))
+        multipliers = jnp.where(kept[n:], z[n:], 0)
+        values = problem.evaluate(x, multipliers)
+        conditions = jnp.where(kept, jnp.concatenate(values), 0) * restriction.rows
+        return conditions, Point(x, multipliers, jnp.where(kept[:n], 0, -values.gradient))
+
+    def times_matrix(scaled: Array) -> Array:
+        tangent = scaled * restriction.columns
+        product = jax.jvp(lambda z: evaluate(recipe, z)[0], (z,), (tangent,))[1]
+        return jnp.where(kept, product, scaled)
+
+    _, push = eqx.filter_jvp(lambda recipe: evaluate(recipe, z)[0], (recipe,), (recipe_tangent,))
+    solve, solve_transposed = kkt.jacobian.invert(restriction)
+    scaled = jax.lax.custom_linear_solve(
+        times_matrix,
+        jnp.zeros_like(z) if push is None else -push,
+        solve=lambda _, rhs: solve(rhs),
+        transpose_solve=lambda _, rhs: solve_transposed(rhs),
+    )
+    tangents = (recipe_tangent, scaled * restriction.columns)
+    return eqx.filter_jvp(lambda *inputs: evaluate(*inputs)[1], (recipe, z), tangents)[1]
+
+
+def restrict_to_active(kkt: KKT) -> Restriction:
+    """The KKT system in the free variables and the active constraints' multipliers."""
+    at_bound, held = kkt.active()
+    kept, scales = jnp.append(~at_bound, held), kkt.scales
+    rounding = 10 * kkt.problem.precision.eps * kept.size**0.5
+    return Restriction(
+        rows=jnp.where(kept, 1 / jnp.append(scales.gradient, scales.constraints), 0),
+        columns=jnp.where(kept, jnp.append(jnp.ones_like(kkt.x), scales.multipliers), 0),
+        noise=jnp.maximum(kkt.noise() / kkt.length.max(), rounding),
+    )
+
+
+def _pinned(problem: Problem, kkt: KKT) -> Float[Array, " n"]:
+    """`kkt.x`, moving with the nearer bound."""
+    below, above = kkt.x - kkt.problem.lower, kkt.problem.upper - kkt.x
+    at_upper = jnp.where(below == above, kkt.values.gradient < 0, above < below)
+    bound = jnp.where(at_upper, problem.upper, problem.lower)
+    bound = jnp.where(jnp.isfinite(bound), bound, 0)
+    # A variable that is fixed at zero may sit where a root has no finite derivative.
+    x = jnp.where(kkt.x == 0, problem.precision.eps**2, kkt.x)
+    return x + (bound - jax.lax.stop_gradient(bound))
+
+
+def _frozen_unless(success: Bool[Array, ""], tree: PyTree) -> PyTree:
+    def gate(leaf: Any) -> Any:
+        if not (isinstance(leaf, jax.core.Tracer) and eqx.is_inexact_array(leaf)):
+            return leaf
+        return jnp.where(success, leaf, jax.lax.stop_gradient(leaf))
+
+    return jax.tree.map(gate, tree)

@@ -1,0 +1,192 @@
+"""The KKT conditions at one point: the sizes of their terms, and how far they are from holding."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ._linalg.jacobian import Jacobian
+from ._problem import Point, Problem, Values
+from ._solution import Residuals
+
+_SMALL = 1e-2  # A function whose terms are all smaller than this is held to a tighter tolerance.
+
+
+class Sizes(NamedTuple):
+    """How large each player's gradient and each constraint's slope is."""
+
+    players: Float[Array, " players"]
+    constraints: Float[Array, " m"]
+
+    @staticmethod
+    def unknown(problem: Problem) -> "Sizes":
+        return Sizes(jnp.zeros_like(problem.weights), problem.zeros().multipliers)
+
+
+class Scales(NamedTuple):
+    """Divisors that bring gradients, constraints and multipliers into the units of `x`."""
+
+    gradient: Float[Array, " n"]
+    constraints: Float[Array, " m"]
+    multipliers: Float[Array, " m"]
+
+
+class KKT(eqx.Module):
+    """A problem, linearised at a point."""
+
+    problem: Problem
+    x: Float[Array, " n"]
+    multipliers: Float[Array, " m"]
+    values: Values
+    jacobian: Jacobian
+    gradient_terms: Float[Array, " n"]  # The size of the terms that cancel in each entry.
+    constraint_terms: Float[Array, " m"]
+    sizes: Sizes
+    scales: Scales
+
+    def __init__(self, problem: Problem, x: Float[Array, " n"], multipliers: Float[Array, " m"]):
+        self.problem, self.x, self.multipliers = problem, x, multipliers
+        self.values, self.jacobian = problem.linearize(x, multipliers)
+        absolute = jax.tree.map(jnp.abs, self.jacobian)
+        objective = jnp.abs(self.gradient - self.jacobian.times_b(multipliers))
+        reach = self._reach()
+        self.gradient_terms = absolute.times_h(reach) + objective
+        self.constraint_terms = absolute.times_a(reach)
+        slopes = jnp.abs(self.values.constraints) / (10 * self.length.max())
+        self.sizes = Sizes(
+            problem.variables.max(absolute.times_h(self.length) + objective),
+            jnp.maximum(self.jacobian.row_norms(), slopes),
+        )
+        self.scales = self._scales(self.gradient_terms + absolute.times_b(jnp.abs(multipliers)))
+
+    @property
+    def gradient(self) -> Float[Array, " n"]:
+        """Zero for a fixed variable, whose bounds' multipliers cancel it."""
+        return jnp.where(self.problem.is_fixed, 0, self.values.gradient)
+
+    @property
+    def length(self) -> Float[Array, " n"]:
+        """The size of a large move of each variable."""
+        return jnp.maximum(jnp.abs(self.x), 1)
+
+    @property
+    def is_finite(self) -> Bool[Array, ""]:
+        """Whether the values and the Jacobian are finite."""
+        return jnp.isfinite(self.gradient_terms.sum() + self.sizes.constraints.sum())
+
+    def point(self) -> Point:
+        """The point, with multipliers for the bounds that it presses against."""
+        gradient = self.values.gradient
+        pressed = self.problem.room(self.x, -gradient) < 1e-3 * self.length
+        return Point(self.x, self.multipliers, jnp.where(pressed, -gradient, 0))
+
+    def residuals(self, bound_multipliers: Float[Array, " n"], at_start: Sizes) -> Residuals:
+        """The paper's R_f, R_o and R_c, divided by units that are one on a well-scaled game.
+
+        A unit grows where rounding would put the tolerance out of reach. It shrinks for a
+        function that is tiny both here and `at_start`, as the test would then pass anywhere.
+        """
+        problem, (gradient, constraints) = self.problem, self.values
+        variables, large = problem.variables, problem.precision.large
+        floors = Sizes(*map(_tightened, self.sizes, at_start))
+        gradient_units = _finite(self.gradient_terms) / large
+        constraint_units = _finite(self.constraint_terms) / large
+
+        outside = jnp.maximum(problem.lower - self.x, self.x - problem.upper)
+        violation = jnp.abs(problem.violation(constraints))
+        violation /= jnp.maximum(constraint_units, floors.constraints)
+        stationarity = jnp.abs(jnp.where(problem.is_fixed, 0, gradient + bound_multipliers))
+        stationarity /= jnp.maximum(gradient_units, variables.spread(floors.players))
+
+        slack = jnp.where(bound_multipliers == 0, 0, problem.room(self.x, bound_multipliers))
+        products = self._per_player(self.multipliers * constraints)
+        products -= variables.sum(jnp.where(slack == 0, 0, jnp.abs(bound_multipliers) * slack))
+        product_units = variables.max(gradient_units * self.length)
+        product_units += self._per_player(jnp.abs(self.multipliers) * constraint_units)
+        return Residuals(
+            feasibility=jnp.maximum(violation.max(initial=0), (outside / self._far()).max()),
+            optimality=stationarity.max(),
+            complementarity=jnp.max(jnp.abs(products) / jnp.maximum(product_units, floors.players)),
+        )
+
+    def natural_residual(self) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
+        """Zero exactly at a KKT point, and in the units of `x` whatever those of the functions."""
+        problem, scales = self.problem, self.scales
+        step = self.gradient / scales.gradient
+        slack = -self.values.constraints / scales.constraints
+        paired = jnp.minimum(slack, self.multipliers / scales.multipliers)
+        return (
+            jnp.clip(step, self.x - problem.upper, self.x - problem.lower),
+            jnp.where(problem.is_equality, slack, paired),
+        )
+
+    def noise(self) -> Float[Array, ""]:
+        """How far the point may be from the solution that it stands for."""
+        error = jnp.abs(jnp.concatenate(self.natural_residual())).max()
+        return 10 * (error + self.problem.precision.eps * self.length.max())
+
+    def active(self) -> tuple[Bool[Array, " n"], Bool[Array, " m"]]:
+        """The variables at a bound and the constraints that hold with equality, near a solution.
+
+        A slack counts as zero if it is below its multiplier, or within the error of the point
+        itself (Facchinei, Fischer and Kanzow, 1998). So a weakly active constraint is active.
+        """
+        problem, scales, noise = self.problem, self.scales, self.noise()
+        step = self.gradient / scales.gradient
+        at_lower = self.x - problem.lower <= jnp.maximum(step, noise)
+        at_upper = problem.upper - self.x <= jnp.maximum(-step, noise)
+        slack = -self.values.constraints / scales.constraints
+        held = slack <= jnp.maximum(self.multipliers / scales.multipliers, noise)
+        return at_lower | at_upper, held | problem.is_equality
+
+    def negative_curvature(self) -> tuple[Float[Array, " players"], Float[Array, " n"]]:
+        """For each player at a saddle or a maximum, the relative curvature and the way down.
+
+        Only constraints with a clear multiplier hold the player, so the way may be blocked.
+        """
+        problem, scales = self.problem, self.scales
+        clear = problem.precision.tol**0.5
+        pressed = jnp.abs(self.point().bound_multipliers) > clear * scales.gradient
+        held = problem.is_equality | (self.multipliers > clear * scales.multipliers)
+        free = ~pressed & ~problem.is_fixed
+        return self.jacobian.negative_curvature(problem.variables, 1 / scales.gradient, free, held)
+
+    def _reach(self) -> Float[Array, " n"]:
+        """How far each variable's derivatives can be trusted to say how large a term is.
+
+        A logarithm's say nothing beyond the nearest bound. The cap keeps iterates that run off
+        to infinity from earning themselves a loose tolerance.
+        """
+        problem, precision = self.problem, self.problem.precision
+        distance = jnp.minimum(jnp.abs(self.x - problem.lower), jnp.abs(problem.upper - self.x))
+        cap = precision.large / precision.tol**0.5
+        return jnp.minimum(jnp.minimum(self.length, cap), 1e3 * distance)
+
+    def _far(self) -> Float[Array, " n"]:
+        return jnp.maximum(self.length / self.problem.precision.large, 1)
+
+    def _scales(self, terms: Float[Array, " n"]) -> Scales:
+        variables = self.problem.variables
+        players = _positive(variables.max(terms) / variables.max(self.length))
+        constraints = _positive(self.sizes.constraints)
+        shared = jnp.exp(jnp.mean(jnp.log(players * self.problem.weights)))
+        owners = self.problem.rows.spread(jnp.append(players, shared))
+        return Scales(variables.spread(players), constraints, owners / constraints)
+
+    def _per_player(self, rows: Float[Array, " m"]) -> Float[Array, " players"]:
+        sums = self.problem.rows.sum(rows)
+        return sums[:-1] + sums[-1] / self.problem.weights
+
+
+def _tightened(here: Array, at_start: Array) -> Array:
+    return _positive(jnp.minimum(jnp.maximum(here, at_start) / _SMALL, 1))
+
+
+def _positive(size: Array) -> Array:
+    return jnp.where(size > 0, size, 1)
+
+
+def _finite(size: Array) -> Array:
+    return jnp.where(jnp.isfinite(size), size, 0)

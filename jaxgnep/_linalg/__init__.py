@@ -1,0 +1,1 @@
+"""Linear algebra for Newton systems. Nothing here knows of games or iterations."""

@@ -1,0 +1,1 @@
+"""How users state a game, and its lowering to a flat problem. Nothing here knows a solver."""

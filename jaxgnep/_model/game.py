@@ -1,0 +1,107 @@
+"""Players, and the constraints that they share."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+
+from .checks import check_function, check_player, check_weights
+from .players import AbstractPlayer, Function
+
+
+class Game(eqx.Module):
+    """A generalized Nash equilibrium problem.
+
+    Args:
+        players: A list, tuple or dict of `Player`s and `Population`s. The `x` that every
+            function receives is the same container, holding each one's strategy.
+        shared_ineq: `shared_ineq(x, params) <= 0` binds every player.
+        shared_eq: `shared_eq(x, params) == 0` binds every player.
+        variational: If true, a shared constraint has one multiplier for all players. If false,
+            each player has its own, and the equilibria usually form a continuum.
+        weights: Positive weights that pick one of Rosen's normalized equilibria: a player's
+            multiplier on a shared constraint is the common one over its weight. A container
+            like `players`, or a function of `params` that returns one. A population takes one
+            weight, or one for each member.
+    """
+
+    players: Any
+    shared_ineq: Function | None
+    shared_eq: Function | None
+    variational: bool = eqx.field(static=True)
+    weights: Any
+
+    def __init__(
+        self,
+        players: Sequence[AbstractPlayer] | Mapping[Any, AbstractPlayer],
+        *,
+        shared_ineq: Function | None = None,
+        shared_eq: Function | None = None,
+        variational: bool = True,
+        weights: Any = None,
+    ) -> None:
+        if not isinstance(players, list | tuple | Mapping):
+            raise TypeError(
+                "`players` must be a list, tuple or dict of Player and Population, "
+                f"not a {type(players).__name__}."
+            )
+        if not players:
+            raise ValueError("A game needs at least one player.")
+        if isinstance(players, Mapping):
+            players = dict(players)
+        self.players = list(players) if isinstance(players, list) else players
+        self.shared_ineq = shared_ineq
+        self.shared_eq = shared_eq
+        self.variational = bool(variational)
+        self.weights = weights
+
+    def __check_init__(self) -> None:
+        for key in keys(self.players):
+            check_player(self.players[key], label(key))
+        for name in ("shared_ineq", "shared_eq"):
+            if getattr(self, name) is not None:
+                check_function(getattr(self, name), f"`{name}`", ("x", "params"))
+        if self.weights is not None:
+            if not self.variational:
+                raise ValueError(
+                    "`weights` fix the ratios of the players' multipliers, which "
+                    "`variational=False` leaves free. Drop one of the two."
+                )
+            check_weights(self.weights)
+
+
+def keys(players: Any) -> list[Any]:
+    """The players' indices or names, in the order in which JAX flattens them."""
+    return sorted(players) if isinstance(players, dict) else list(range(len(players)))
+
+
+def label(key: Any) -> str:
+    return f"player {key!r}"
+
+
+def like(players: Any, entries: Iterable[Any]) -> Any:
+    """`entries`, given in the order of `keys`, in the same container as `players`."""
+    if isinstance(players, dict):
+        return dict(zip(keys(players), entries, strict=True))
+    return getattr(type(players), "_make", type(players))(entries)
+
+
+def entries_of(players: Any, value: Any, what: str) -> list[Any]:
+    """The inverse of `like`, for a user's `value`. An array stands for the list of its rows."""
+    if isinstance(players, dict):
+        if not isinstance(value, Mapping) or set(value) != set(players):
+            found = list(value) if isinstance(value, Mapping) else f"a {type(value).__name__}"
+            raise ValueError(
+                f"{what} must be a dict with the players' names {keys(players)}, but got {found}."
+            )
+    elif not (isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0):
+        raise ValueError(
+            f"{what} must be a list with one entry for each of the {len(players)} players, "
+            f"but got a {type(value).__name__}."
+        )
+    elif len(value) != len(players):
+        raise ValueError(
+            f"{what} has {len(value)} entries, but the game has {len(players)} players. Give one "
+            "entry for each Player or Population, holding its whole strategy."
+        )
+    return [value[key] for key in keys(players)]

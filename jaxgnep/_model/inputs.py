@@ -1,0 +1,83 @@
+"""Turn what users pass into arrays of one dtype, so that new values never recompile."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike, PyTree
+
+from .game import Game, entries_of, keys, label, like
+from .players import Population
+
+
+def working_dtype(x0: PyTree, params: PyTree) -> np.dtype:
+    """The dtype of the start's float arrays; else of those in `params`; else JAX's default."""
+    for tree in (x0, params):
+        dtypes = {
+            leaf.dtype
+            for leaf in jax.tree.leaves(tree)
+            if eqx.is_inexact_array(leaf) and not getattr(leaf, "weak_type", False)
+            if not jnp.iscomplexobj(leaf)
+        }
+        if dtypes:
+            wide = any(dtype.itemsize > 4 for dtype in dtypes)
+            return jax.dtypes.canonicalize_dtype(np.float64 if wide else np.float32)
+    return jax.dtypes.canonicalize_dtype(np.float64)
+
+
+def as_strategies(game: Game, x: PyTree, dtype: np.dtype, what: str = "The start") -> PyTree:
+    """`x` in the players' container, with every leaf an array. A list of numbers is one array."""
+    strategies = []
+    for key, entry in zip(keys(game.players), entries_of(game.players, x, what), strict=True):
+        try:
+            strategy = jax.tree.map(lambda leaf: cast(leaf, dtype), entry, is_leaf=_is_number_list)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"{what} of {label(key)} is not made of real arrays: {error}"
+            ) from None
+        leaves = jax.tree.leaves(strategy)
+        if not sum(leaf.size for leaf in leaves):
+            raise ValueError(f"{what} of {label(key)} is empty: every player needs a variable.")
+        counts = {leaf.shape[:1] for leaf in leaves}
+        if isinstance(game.players[key], Population) and (len(counts) > 1 or () in counts):
+            raise ValueError(
+                f"{what} of {label(key)}, a Population, needs one leading axis over its members, "
+                f"but its shapes are {[leaf.shape for leaf in leaves]}."
+            )
+        strategies.append(strategy)
+    return like(game.players, strategies)
+
+
+def as_traced(tree: PyTree, dtype: np.dtype) -> PyTree:
+    """`tree` with its Python numbers as arrays, which `jit` traces rather than hashes.
+
+    Booleans stay, and so do the integers of an Equinox module, which are sizes by convention.
+    """
+
+    def floats(leaf: Any) -> Any:
+        return np.asarray(leaf, dtype) if type(leaf) is float else leaf
+
+    def numbers(node: Any) -> Any:
+        return np.asarray(node) if type(node) is int else jax.tree.map(floats, node)
+
+    return jax.tree.map(numbers, tree, is_leaf=lambda node: isinstance(node, eqx.Module))
+
+
+def cast(value: Any, dtype: np.dtype) -> ArrayLike:
+    """One real array. Host values stay on the host, which is faster outside `jit`."""
+    leaves = jax.tree.leaves(value)
+    if any(isinstance(leaf, str) or jnp.iscomplexobj(leaf) for leaf in leaves):
+        raise TypeError(f"got {value!r}")
+    if any(isinstance(leaf, jax.Array) for leaf in leaves):
+        ready = isinstance(value, jax.Array) and value.dtype == dtype and not value.weak_type
+        return value if ready else jnp.asarray(value, dtype)
+    return np.asarray(value, dtype)
+
+
+def _is_number_list(node: Any) -> bool:
+    return isinstance(node, list) and all(
+        _is_number_list(item) or np.isscalar(item) or getattr(item, "ndim", None) == 0
+        for item in node
+    )

@@ -1,0 +1,201 @@
+"""From a game, a start and `params` to a flat problem. Each user function is traced once."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._partition import Partition
+from .blocks import Block, BlockProblem, Index, Traced
+from .checks import blaming, check_bounds, check_weights
+from .game import Game, keys, label, like
+from .layout import Layout, Packing
+from .players import Function, Population
+
+
+class _Function(NamedTuple):
+    """A user's function as a pytree whose leaves are all the traced values that it reads."""
+
+    call: Traced | None
+    shapes: PyTree
+
+
+class _IgnoreIndex(eqx.Module):
+    function: Traced
+
+    def __call__(self, x: Float[Array, " n"], i: Index) -> Array:
+        return self.function(x, None)
+
+
+def lower(game: Game, x0: PyTree, params: PyTree) -> tuple[BlockProblem, Layout]:
+    """`x0` has been through `as_strategies`, and gives only the shapes and the dtype."""
+    layout = _strategy_layout(game, x0)
+    x = layout.flatten(x0)
+
+    def trace(function: Function | None, what: str, members: int | None = None) -> _Function:
+        return _trace(function, what, layout, x, members, params)
+
+    absent = [_Function(None, None)] * 2
+    shared = [trace(game.shared_ineq, "`shared_ineq`"), trace(game.shared_eq, "`shared_eq`")]
+    shared = [f._replace(call=f.call and _IgnoreIndex(f.call)) for f in shared]
+    blocks, packings, start = [], [], 0
+    for key, strategy in zip(keys(game.players), layout.strategies, strict=True):
+        player, who, members = game.players[key], label(key), strategy.members
+        objective = trace(player.objective, f"The objective of {who}", members)
+        _check_scalar(objective.shapes, who)
+        constraints = [
+            trace(player.ineq, f"`ineq` of {who}", members),
+            trace(player.eq, f"`eq` of {who}", members),
+            *(absent if game.variational else shared),
+        ]
+        block, packing = _block(objective.call, constraints, members, start, strategy.size)
+        blocks.append(block)
+        packings.append(packing)
+        start += strategy.count * strategy.size
+    common, packing = _block(
+        None, absent + (shared if game.variational else absent), None, 0, start
+    )
+    packings.append(packing)
+
+    bounds = [player_bounds(game, key, x0, params) for key in keys(game.players)]
+    lower, upper = (layout.flatten(like(game.players, side)) for side in zip(*bounds, strict=True))
+    problem = BlockProblem(
+        lower=lower,
+        upper=upper,
+        is_equality=jnp.concatenate([_equalities(packing) for packing in packings]),
+        weights=layout.per_player(_weights(game, params), "`weights`", x.dtype),
+        variables=Partition.of((block.count, block.size) for block in blocks),
+        rows=Partition.of((packing.count, packing.size) for packing in packings),
+        blocks=tuple(blocks),
+        shared=common if common.rows else None,
+    )
+    return problem, replace(layout, constraints=tuple(packings))
+
+
+def player_bounds(game: Game, key: Any, x: PyTree, params: PyTree) -> tuple[PyTree, PyTree]:
+    """A player's lower and upper bounds, each shaped like its strategy."""
+
+    def side(name: str, default: float) -> PyTree:
+        bound, what = getattr(game.players[key], name), f"`{name}` of {label(key)}"
+        if callable(bound):
+            with blaming(what):
+                bound = bound(params)
+        return _broadcast(bound, x[key], default, what)
+
+    return side("lower", -np.inf), side("upper", np.inf)
+
+
+def check_values(game: Game, x: PyTree, params: PyTree) -> None:
+    """Check the bounds and weights that come from `params`, which must not be traced."""
+    for key in keys(game.players):
+        lower, upper = map(jax.tree.leaves, player_bounds(game, key, x, params))
+        for low, high in zip(lower, upper, strict=True):
+            check_bounds(low, high, label(key))
+    check_weights(_weights(game, params))
+
+
+def _strategy_layout(game: Game, x0: PyTree) -> Layout:
+    def packing(key: Any) -> Packing:
+        if not isinstance(game.players[key], Population):
+            return Packing.of(x0[key])
+        member = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), x0[key]
+        )
+        return Packing.of(member, len(jax.tree.leaves(x0[key])[0]))
+
+    names = keys(game.players)
+    return Layout(like(game.players, [None] * len(names)), tuple(map(packing, names)))
+
+
+def _trace(
+    function: Function | None,
+    what: str,
+    layout: Layout,
+    x: Float[Array, " n"],
+    members: int | None,
+    params: PyTree,
+) -> _Function:
+    if function is None:
+        return _Function(None, None)
+    shapes = None
+
+    def flat(x: Float[Array, " n"], i: Index) -> Array:
+        nonlocal shapes
+        with blaming(what):
+            value = function(layout.unflatten(x), *(() if i is None else (i,)), params)
+            value = jax.tree.map(jnp.asarray, value)
+        _check_real(value, what)
+        shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, x.dtype), value)
+        return Packing.of(value).pack(value).astype(x.dtype)
+
+    index = None if members is None else jnp.arange(1)[0]
+    return _Function(eqx.filter_closure_convert(flat, x, index), shapes)
+
+
+def _check_real(value: PyTree, what: str) -> None:
+    if value is None:
+        raise TypeError(f"{what} returned None. Is a `return` missing?")
+    for leaf in jax.tree.leaves(value):
+        if leaf.dtype == bool:
+            raise TypeError(f"{what} returned a boolean. For a <= b or a == b, return a - b.")
+        if jnp.iscomplexobj(leaf):
+            raise TypeError(f"{what} returned a complex number, but must be real.")
+
+
+def _check_scalar(shapes: PyTree, who: str) -> None:
+    if getattr(shapes, "shape", None) != ():
+        found = jax.tree.map(lambda leaf: leaf.shape, shapes)
+        raise ValueError(
+            f"The objective of {who} must return a scalar, but returned shape {found}. "
+            "Sum it, or index it."
+        )
+
+
+def _block(
+    objective: Traced | None,
+    constraints: list[_Function],
+    members: int | None,
+    start: int,
+    size: int,
+) -> tuple[Block, Packing]:
+    packing = Packing.of(tuple(function.shapes for function in constraints), members)
+    calls = tuple(function.call for function in constraints if function.call is not None)
+    return Block(objective, calls, members, start, size, packing.size), packing
+
+
+def _equalities(packing: Packing) -> Bool[Array, " rows"]:
+    kinds = replace(packing, members=None).unpack(np.zeros(packing.size))
+    sizes = [Packing.of(kind).size for kind in kinds]
+    return jnp.tile(np.repeat([False, True, False, True], sizes), packing.count)
+
+
+def _weights(game: Game, params: PyTree) -> Any:
+    if callable(game.weights):
+        with blaming("`weights`"):
+            return game.weights(params)
+    return 1.0 if game.weights is None else game.weights
+
+
+def _broadcast(bound: Any, strategy: PyTree, default: float, what: str) -> PyTree:
+    """`bound` over every leaf of `strategy`, of which it may be a prefix."""
+    if eqx.is_array(strategy):
+        try:
+            value = jnp.asarray(default if bound is None else bound, strategy.dtype)
+            return jnp.broadcast_to(value, strategy.shape)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"{what} does not broadcast to its strategy, of shape {strategy.shape}: {error}"
+            ) from None
+    if bound is None or eqx.is_array_like(bound):
+        return jax.tree.map(lambda leaf: _broadcast(bound, leaf, default, what), strategy)
+    parts, structure = eqx.tree_flatten_one_level(strategy)
+    try:
+        bounds = structure.flatten_up_to(bound)
+    except ValueError as error:
+        raise ValueError(f"{what} does not have the structure of its strategy: {error}") from None
+    pairs = zip(bounds, parts, strict=True)
+    return structure.unflatten(_broadcast(b, part, default, what) for b, part in pairs)

@@ -1,0 +1,58 @@
+"""Which player each entry of a flat vector belongs to."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import groupby
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, Shaped
+
+
+@dataclass(frozen=True)
+class Partition:
+    """Consecutive groups, stored as runs of `(number of groups, entries in each)`.
+
+    A reduction is then one reshape for each run. Segment sums would be scatters, which are
+    slow under `vmap`, and their index arrays would grow with a population.
+    """
+
+    runs: tuple[tuple[int, int], ...]
+
+    @staticmethod
+    def of(runs: Iterable[tuple[int, int]]) -> "Partition":
+        by_size = groupby(runs, key=lambda run: run[1])
+        return Partition(tuple((sum(n for n, _ in same), size) for size, same in by_size))
+
+    @property
+    def groups(self) -> int:
+        return sum(count for count, _ in self.runs)
+
+    @property
+    def size(self) -> int:
+        return sum(count * size for count, size in self.runs)
+
+    def index(self) -> Int[Array, " size"]:
+        """The group of each entry."""
+        return self.spread(jnp.arange(self.groups))
+
+    def spread(self, values: Shaped[Array, " groups"]) -> Shaped[Array, " size"]:
+        """Each group's value, repeated over its entries."""
+        parts, start = [], 0
+        for count, size in self.runs:
+            parts.append(jnp.broadcast_to(values[start : start + count, None], (count, size)))
+            start += count
+        return jnp.concatenate([part.ravel() for part in parts])
+
+    def sum(self, values: Float[Array, " size"]) -> Float[Array, " groups"]:
+        return self._reduce(values, lambda rows: rows.sum(axis=1))
+
+    def max(self, values: Float[Array, " size"]) -> Float[Array, " groups"]:
+        """The largest entry of each group, and at least zero."""
+        return self._reduce(values, lambda rows: rows.max(axis=1, initial=0))
+
+    def _reduce(self, values: Array, reduce: Callable[[Array], Array]) -> Array:
+        parts, start = [], 0
+        for count, size in self.runs:
+            parts.append(reduce(values[start : start + count * size].reshape(count, size)))
+            start += count * size
+        return jnp.concatenate(parts)

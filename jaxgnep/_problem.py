@@ -1,0 +1,92 @@
+"""The flat problem: all that a solver may know of a game."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ._linalg.jacobian import Jacobian
+from ._partition import Partition
+from ._precision import Precision
+
+
+class Point(NamedTuple):
+    """Strategies and multipliers."""
+
+    x: Float[Array, " n"]
+    multipliers: Float[Array, " m"]
+    bound_multipliers: Float[Array, " n"]  # The upper bound's less the lower bound's.
+
+
+class Values(NamedTuple):
+    """The two halves of the KKT system at a point, without the bounds."""
+
+    gradient: Float[Array, " n"]  # Each player's Lagrangian, differentiated in its own variables.
+    constraints: Float[Array, " m"]
+
+
+class Problem(eqx.Module):
+    """A game with `n` variables, `m` constraints besides the bounds, and `players` players.
+
+    `rows` has a group for each player and a last one for the constraints whose multipliers
+    all players share. Every traced value that the game depends on is a leaf of this pytree.
+    """
+
+    lower: Float[Array, " n"]
+    upper: Float[Array, " n"]
+    is_equality: Bool[Array, " m"]
+    weights: Float[Array, " players"]
+    variables: Partition = eqx.field(static=True)
+    rows: Partition = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def constraints(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
+        """The constraints alone."""
+
+    @abc.abstractmethod
+    def evaluate(self, x: Float[Array, " n"], multipliers: Float[Array, " m"]) -> Values:
+        """The KKT system."""
+
+    @abc.abstractmethod
+    def linearize(
+        self, x: Float[Array, " n"], multipliers: Float[Array, " m"]
+    ) -> tuple[Values, Jacobian]:
+        """The KKT system and its derivative."""
+
+    @property
+    def precision(self) -> Precision:
+        return Precision.of(self.lower.dtype)
+
+    @property
+    def is_fixed(self) -> Bool[Array, " n"]:
+        return self.lower == self.upper
+
+    @property
+    def is_valid(self) -> Bool[Array, ""]:
+        """Bounds and weights that were traced could not be checked before the solve."""
+        room = (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
+        return room.all() & jnp.all((self.weights > 0) & (self.weights < jnp.inf))
+
+    def zeros(self) -> Point:
+        x = jnp.zeros_like(self.lower)
+        return Point(x, jnp.zeros_like(self.is_equality, x.dtype), x)
+
+    def violation(self, constraints: Float[Array, " m"]) -> Float[Array, " m"]:
+        """The signed amount by which each constraint fails."""
+        return jnp.where(self.is_equality, constraints, jnp.maximum(constraints, 0))
+
+    def room(self, x: Float[Array, " n"], direction: Float[Array, " n"]) -> Float[Array, " n"]:
+        """The distance to the bound that each variable meets if it follows `direction`."""
+        return jnp.where(direction < 0, x - self.lower, self.upper - x)
+
+    def inside(self, x: Float[Array, " n"], margin: Float[Array, " n"] | float) -> Array:
+        """`x` at least `margin` inside the bounds, and never on one unless it is fixed."""
+        eps, half = self.precision.eps, (self.upper - self.lower) / 2
+
+        def gap(bound: Array) -> Array:
+            least = eps * jnp.maximum(jnp.abs(bound), eps)
+            return jnp.where(jnp.isinf(bound), 0, jnp.minimum(jnp.maximum(margin, least), half))
+
+        return jnp.clip(x, self.lower + gap(self.lower), self.upper - gap(self.upper))

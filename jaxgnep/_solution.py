@@ -1,0 +1,154 @@
+"""What a solve returns."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+
+class Status(eqx.Enumeration):
+    """Why a solve ended. Compare with `==`; `Status[solution.status]` is the sentence."""
+
+    solved = "Solved: the residuals meet the tolerance."
+    step_limit = (
+        "Step limit: the solver ran out of steps. Allow it more, or go on from this solution."
+    )
+    stalled = (
+        "Stalled: the residuals stopped falling. Try float64, a looser `tol` or another start, "
+        "and check that the functions are smooth and that an equilibrium exists."
+    )
+    infeasible = (
+        "Infeasible: a constraint is violated, and no player can lessen its own violation by a "
+        "small move. Check the constraints' signs, or try another start."
+    )
+    diverged = (
+        "Diverged: the strategies grew without limit. Check that every player minimises, and "
+        "bound the variables."
+    )
+    not_finite = (
+        "Not finite: a function or its derivative gave NaN or infinity, or the bounds or weights "
+        "are invalid. Check `params` and the start, and bound each variable to its functions' "
+        "domain."
+    )
+
+
+class Residuals(eqx.Module):
+    """How far a point is from the KKT conditions, in the units that `tol` has.
+
+    Attributes:
+        feasibility: The paper's R_f, the largest violation of a constraint.
+        optimality: R_o, the largest entry of a player's Lagrangian gradient.
+        complementarity: R_c, the largest of the players' sums of multiplier times constraint.
+    """
+
+    feasibility: Float[Array, "..."]
+    optimality: Float[Array, "..."]
+    complementarity: Float[Array, "..."]
+
+    @property
+    def largest(self) -> Float[Array, "..."]:
+        """The largest of the three."""
+        return jnp.maximum(self.feasibility, jnp.maximum(self.optimality, self.complementarity))
+
+
+class Stats(eqx.Module):
+    """The work that a solve took.
+
+    Attributes:
+        outer_steps: Updates of the multipliers. Each accepted Newton step is one.
+        inner_steps: For `ALM`, Levenberg-Marquardt steps. For the default solver, points tried.
+        factorizations: Linear systems factorised, in all phases.
+        rho_max: The largest penalty. For the default solver, that of its safeguard.
+    """
+
+    outer_steps: Int[Array, "..."]
+    inner_steps: Int[Array, "..."]
+    factorizations: Int[Array, "..."]
+    rho_max: Float[Array, "..."]
+
+
+PHASES = ("newton", "multipliers", "penalty")
+
+
+class History(eqx.Module):
+    """One entry for each accepted iterate, the start included. Past `length` it is padding.
+
+    Attributes:
+        residuals: Of each iterate, padded with NaN.
+        rho: The largest penalty at that time, padded with NaN.
+        phase: 0 for a Newton step, 1 for an augmented Lagrangian step, 2 for a pure penalty
+            step, which looks for the point of least violation. Padded with -1.
+        length: The number of entries.
+    """
+
+    residuals: Residuals
+    rho: Float[Array, "... steps"]
+    phase: Int[Array, "... steps"]
+    length: Int[Array, "..."]
+
+
+class Solution(eqx.Module):
+    """The result of a solve: a pytree, which gains a leading axis under `vmap`.
+
+    Attributes:
+        x: The strategies, in the players' container. After a failure, the best finite iterate.
+        multipliers: A `Multipliers`, shaped like the constraints.
+        success: Whether the residuals at `x` meet the tolerance. `x` is then a KKT point, which
+            is an equilibrium if every player's problem is convex. Otherwise, call `verify`.
+        status: A `Status`, which says why the solve ended and what to try.
+        residuals: The `Residuals` at `x`.
+        stats: The `Stats` of the solve.
+        history: A `History` if `solve` was asked for one, else `None`.
+    """
+
+    x: PyTree
+    multipliers: Any
+    success: Bool[Array, "..."]
+    status: Status
+    residuals: Residuals
+    stats: Stats
+    history: History | None = None
+
+    def __repr__(self) -> str:
+        if not all(_is_concrete(leaf) for leaf in jax.tree.leaves(self)):
+            return eqx.tree_pformat(self)
+        if self.success.ndim:
+            kinds, counts = np.unique(np.ravel(Status[self.status]), return_counts=True)
+            pairs = zip(kinds, counts, strict=True)
+            tally = [f"{count} {kind.split(':')[0].lower()}" for kind, count in pairs]
+            status = f"{', '.join(tally) or 'no games'}; the figures are the batch's largest"
+        else:
+            status = Status[self.status]
+        residuals, stats = jax.tree.map(
+            lambda leaf: np.max(np.asarray(leaf), initial=0), (self.residuals, self.stats)
+        )
+        return (
+            f"Solution(\n  status: {status}\n  x: {format_tree(self.x)}\n"
+            f"  residuals: feasibility {residuals.feasibility:.1e}, optimality "
+            f"{residuals.optimality:.1e}, complementarity {residuals.complementarity:.1e}\n"
+            f"  stats: {stats.outer_steps} outer steps, {stats.inner_steps} inner steps, "
+            f"{stats.factorizations} factorizations, rho_max {stats.rho_max:g}\n)"
+        )
+
+
+def format_tree(tree: PyTree) -> str:
+    """A pytree of arrays on one line, with long arrays cut short."""
+
+    class Text(str):
+        __repr__ = str.__str__
+
+    def text(leaf: Any) -> Text:
+        style: Any = {"float_kind": "{:.6g}".format}
+        printed = np.array2string(np.asarray(leaf), threshold=12, edgeitems=2, formatter=style)
+        return Text(" ".join(printed.split()))
+
+    return repr(jax.tree.map(text, tree))
+
+
+def _is_concrete(leaf: Any) -> bool:
+    if isinstance(leaf, jax.core.Tracer):
+        return False
+    return eqx.is_array(leaf) and getattr(leaf, "is_fully_addressable", True)

@@ -1,0 +1,57 @@
+"""The main entry point."""
+
+import warnings
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+from jaxtyping import ArrayLike, PyTree
+
+from ._model.game import Game
+from ._model.lowering import check_values
+from ._solution import Solution, Status
+from ._solvers.base import Solver
+from ._task import Task
+
+_run = eqx.filter_jit(Task.run)
+
+
+def solve(
+    game: Game,
+    x0: PyTree,
+    params: PyTree = None,
+    *,
+    solver: Solver | None = None,
+    tol: ArrayLike | None = None,
+    throw: bool = False,
+    history: bool = False,
+    log: bool = False,
+) -> Solution:
+    """Find a KKT point of a game, in one compiled program.
+
+    Works under `jit`, `vmap`, `grad`, `jvp` and `scan`. The program is compiled once for each
+    game and each set of shapes, so build the game once and put what varies in `params`.
+
+    Args:
+        game: The `Game`.
+        x0: A start in the players' container, which sets each strategy's shape and the dtype.
+            Or an earlier `Solution`, whose multipliers are then used too.
+        params: Any pytree. It is handed to the game's functions.
+        solver: `None` for `AcceleratedALM()`, or `ALM()` for the paper's method.
+        tol: The limit on the three residuals. By default 1e-8 in float64 and 1e-4 in float32.
+        throw: Raise a `RuntimeError` if the solve fails. Otherwise a failure outside any
+            transformation gives a `RuntimeWarning`, and inside one shows only in `success`.
+        history: Return each iterate's residuals in `Solution.history`.
+        log: Print them as the solve runs.
+    """
+    task = Task.of(game, x0, params, solver, tol)
+    solution = _run(replace(task, history=bool(history), log=bool(log)))
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(solution)):
+        return solution.status.error_if(solution, ~solution.success) if throw else solution
+    if not solution.success:
+        check_values(task.game, task.x0, task.params)
+        message = f"The solve failed. {Status[solution.status]}"
+        if throw:
+            raise RuntimeError(message)
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return solution

@@ -1,0 +1,1 @@
+"""The iterations. They see a flat `Problem`: no pytrees, and no derivatives in `params`."""

@@ -1,0 +1,149 @@
+"""What every solver offers, and the record that it keeps as it goes."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._control import select
+from .._problem import Point, Problem
+from .._solution import PHASES, History, Residuals, Stats, Status
+
+
+class Record(eqx.Module):
+    """The best point so far and the work done: all that callers see of a solver's state."""
+
+    point: Point
+    residuals: Residuals
+    status: Status
+    stats: Stats
+    done: Bool[Array, ""]
+    tol: Float[Array, ""]
+    history: History | None
+    log: bool = eqx.field(static=True)
+
+    @staticmethod
+    def begin(start: Point, tol: Float[Array, ""], history: int, log: bool) -> "Record":
+        """`history` is the number of iterates to make room for."""
+        unknown, zero = jnp.full_like(tol, jnp.inf), jnp.zeros((), jnp.int32)
+        padding = jnp.full(history, jnp.nan, tol.dtype)
+        phases = jnp.full(history, -1, jnp.int32)
+        return Record(
+            point=jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), start),
+            residuals=Residuals(unknown, unknown, unknown),
+            status=jax.tree.map(jnp.asarray, Status.step_limit),
+            stats=Stats(zero, zero, zero, jnp.zeros_like(tol)),
+            done=jnp.array(False),
+            tol=tol,
+            history=History(Residuals(*[padding] * 3), padding, phases, zero) if history else None,
+            log=log,
+        )
+
+    @property
+    def solved(self) -> Bool[Array, ""]:
+        return self.residuals.largest <= self.tol
+
+    def offer(self, point: Point, residuals: Residuals, infeasible: Bool[Array, ""]) -> "Record":
+        """Keep the latest solution, else the first `infeasible` point, else the best iterate."""
+        solved = residuals.largest <= self.tol
+        undecided = ~self.solved & (self.status != Status.infeasible)
+        infeasible = infeasible & undecided
+        better = solved | infeasible | (undecided & (residuals.largest < self.residuals.largest))
+        status = Status.where(infeasible, Status.infeasible, self.status)
+        point, residuals = select(better, (point, residuals), (self.point, self.residuals))
+        status = Status.where(solved, Status.solved, status)
+        return replace(self, point=point, residuals=residuals, status=status)
+
+    def explain(self, condition: Bool[Array, ""], reason: Any) -> "Record":
+        """Give `reason` for the failure if `condition` holds and there is no better one yet."""
+        vague = (self.status == Status.step_limit) | (self.status == Status.not_finite)
+        return replace(self, status=Status.where(condition & vague, reason, self.status))
+
+    def count(self, outer: Any, inner: Any, factorizations: Any, rho: Array) -> "Record":
+        stats = Stats(
+            self.stats.outer_steps + jnp.int32(outer),
+            self.stats.inner_steps + jnp.int32(inner),
+            self.stats.factorizations + jnp.int32(factorizations),
+            jnp.maximum(self.stats.rho_max, rho),
+        )
+        return replace(self, stats=stats)
+
+    def report(self, accepted: Array, residuals: Residuals, rho: Array, phase: Any) -> "Record":
+        """Add an `accepted` iterate to the history and the log, where the user asked for them."""
+        if self.log:
+            wanted = accepted & ~self.done  # Under `vmap`, finished members go through the motions.
+            jax.debug.callback(_print, wanted, self.stats.inner_steps, residuals, rho, phase)
+        if self.history is None:
+            return self
+        old = self.history
+        slot = jnp.where(accepted, old.length, old.rho.size)
+        columns = jax.tree.map(
+            lambda column, value: column.at[slot].set(value, mode="drop"),
+            (old.residuals, old.rho, old.phase),
+            (residuals, rho, jnp.int32(phase)),
+        )
+        return replace(self, history=History(*columns, old.length + accepted))
+
+
+def _print(accepted: Any, step: Any, residuals: Residuals, rho: Any, phase: Any) -> None:
+    if accepted:
+        print(
+            f"step {int(step):4d}  {PHASES[int(phase)]:11s}  R_f {residuals.feasibility:.1e}  "
+            f"R_o {residuals.optimality:.1e}  R_c {residuals.complementarity:.1e}  rho {rho:.0e}"
+        )
+
+
+class State(eqx.Module):
+    """Each solver adds its own fields."""
+
+    record: Record
+
+
+class Method(eqx.Module):
+    """A solver fitted to one problem: a loop that can be stopped and resumed."""
+
+    @property
+    @abc.abstractmethod
+    def iterates(self) -> int:
+        """The most iterates that a solve reports."""
+
+    @abc.abstractmethod
+    def init(self, problem: Problem, start: Point, warm: bool, record: Record) -> State:
+        """The state before the first step. The multipliers of `start` are zero unless `warm`."""
+
+    @abc.abstractmethod
+    def advance(self, problem: Problem, state: Any, steps: Int[Array, ""] | int) -> State:
+        """Go on until `state.record.done`, or for about `steps` inner steps."""
+
+
+class Solver(eqx.Module):
+    """Settings as a user states them."""
+
+    @abc.abstractmethod
+    def _method(self, problem: Problem, layout: Any) -> Method:
+        """`layout` turns the settings that name players or constraints into flat ones."""
+
+
+def check_count(value: Any, name: str, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or value < least:
+        raise ValueError(f"`{name}` must be an integer of at least {least}, but is {value!r}.")
+
+
+def check_range(
+    value: Any, name: str, wanted: str, holds: Callable[[Any], Any], per_player: bool = False
+) -> None:
+    """Check each number of `value` that is not traced."""
+    for path, leaf in jax.tree.leaves_with_path(value):
+        numeric = eqx.is_array_like(leaf) and not isinstance(leaf, bool | complex)
+        if not numeric or (not per_player and (path or np.ndim(leaf))):
+            raise TypeError(f"`{name}` must be a number, but is {value!r}.")
+        if not isinstance(leaf, jax.core.Tracer) and not np.all(holds(np.asarray(leaf))):
+            who = f" for player {jax.tree_util.keystr(path[:1])[1:-1]}" if path else ""
+            raise ValueError(f"`{name}` must be {wanted}, but is {leaf}{who}.")

@@ -1,0 +1,136 @@
+"""The outer loop of the default solver: which subproblem to solve next.
+
+Newton steps aim at the game's own conditions. When they stall, the paper's method takes over
+from the point where they began, with a proximal term that keeps each subproblem easy. If its
+multipliers come to prove the constraints inconsistent, a pure penalty finds the least violation.
+"""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._control import select
+from .._kkt import KKT
+from .._problem import Problem
+from .smoothing import Subproblem
+
+NEWTON, MULTIPLIERS, PENALTY = range(3)
+
+RHO0, TAU, GAMMA = 10.0, 0.5, 4.0  # As in the paper, on the scaled game.
+_MU0 = 0.1  # The most smoothing.
+_PROOFS = 3  # Outer steps in a row that must prove inconsistency: the others may yet give way.
+
+
+class Safeguard(eqx.Module):
+    phase: Int[Array, ""]
+    anchor: Float[Array, " n+m"]  # The last outer iterate, to which a failed phase returns.
+    proximal: Float[Array, ""]
+    relief: Float[Array, ""]  # The factor on `proximal` after an easy subproblem.
+    rho: Float[Array, " players+1"]
+    measure: Float[Array, " players+1"]  # What the test (S.4) compares with.
+    retry_below: Float[Array, ""]  # The error at which Newton steps get another chance.
+    proofs: Int[Array, ""]
+    penalty: Float[Array, ""]  # Of the last phase, in the user's units.
+    violation: Float[Array, ""]  # Scaled, at the start of that phase.
+
+    @staticmethod
+    def begin(problem: Problem, z: Float[Array, " n+m"], descend: Bool[Array, ""]) -> "Safeguard":
+        """To `descend` from a saddle takes short proximal steps: long ones lead back to it."""
+        one = jnp.ones((), z.dtype)
+        return Safeguard(
+            phase=jnp.int32(jnp.where(descend, MULTIPLIERS, NEWTON)),
+            anchor=z,
+            proximal=one,
+            relief=one * jnp.where(descend, 0.8, 0.3),
+            rho=jnp.full(problem.rows.groups, RHO0, z.dtype),
+            measure=jnp.full(problem.rows.groups, jnp.inf, z.dtype),
+            retry_below=one * jnp.where(descend, 1e-4, 1e-2),
+            proofs=jnp.int32(0),
+            penalty=one,
+            violation=one,
+        )
+
+    def subproblem(self, kkt: KKT, mu: Float[Array, ""]) -> tuple[Subproblem, Float[Array, ""]]:
+        """The subproblem to solve from here, and how far this phase's goal is."""
+        problem, scales, n = kkt.problem, kkt.scales, kkt.x.size
+        newton, penalised = self.phase == NEWTON, self.phase == PENALTY
+        # The second term lets a multiplier grow at most a hundredfold in one outer step.
+        delta = jnp.maximum(1 / problem.rows.spread(self.rho), 1e-2 * _violation(kkt))
+        unscaled = scales.multipliers / (scales.constraints * self._penalties(problem))
+        delta = jnp.where(penalised, unscaled, delta)
+        pull = jnp.concatenate([jnp.full(n, self.proximal), delta])
+        anchor = jnp.concatenate([kkt.x, jnp.where(penalised, 0, kkt.multipliers)])
+        subproblem = Subproblem(scales, anchor, jnp.where(newton, 0, pull), mu)
+        error = jnp.linalg.norm(subproblem.natural_residual(kkt))
+        mean_square = error**2 / anchor.size
+        fast = jnp.minimum(mu, 0.1 * jnp.minimum(mean_square, error**3))
+        mu = jnp.minimum(jnp.where(newton, fast, 0.1 * mean_square), _MU0)
+        return subproblem._replace(mu=mu), error
+
+    def after_success(self, kkt: KKT, easy: Bool[Array, ""]) -> "Safeguard":
+        """(S.3) to (S.5): the subproblem's multipliers are the new ones, and rho may grow."""
+        problem = kkt.problem
+        variables, rows = kkt.natural_residual()
+        measure = jnp.sqrt(problem.rows.sum(rows**2))
+        raised = jnp.minimum(GAMMA * self.rho, 0.1 / problem.precision.damping)
+        error = jnp.sqrt(jnp.sum(variables**2) + jnp.sum(measure**2)) / kkt.length.max()
+        penalised = self.phase == PENALTY
+        retry = ~penalised & (error < self.retry_below)
+        relapse = penalised & (_violation(kkt).max(initial=0) < 1e-3 * self.violation)
+        proofs = jnp.where(~penalised & _proves_inconsistency(kkt), self.proofs + 1, 0)
+        return replace(
+            self,
+            phase=jnp.where(retry, NEWTON, jnp.where(relapse, MULTIPLIERS, self.phase)),
+            anchor=jnp.concatenate([kkt.x, kkt.multipliers]),
+            proximal=self.proximal * jnp.where(easy, self.relief, 1),
+            rho=jnp.where(~penalised & (measure > TAU * self.measure), raised, self.rho),
+            measure=measure,
+            retry_below=jnp.where(retry, 1e-2 * error, self.retry_below),
+            proofs=proofs,
+        )
+
+    def after_failure(self) -> "Safeguard":
+        """Hand over from Newton steps, or make the subproblem easier."""
+        easier = replace(
+            self,
+            proximal=jnp.maximum(4 * self.proximal, 1e-3),
+            rho=jnp.maximum(self.rho / GAMMA, RHO0),
+        )
+        return select(self.phase == NEWTON, replace(self, phase=jnp.int32(MULTIPLIERS)), easier)
+
+    @property
+    def suspects_infeasibility(self) -> Bool[Array, ""]:
+        return self.proofs >= _PROOFS
+
+    def penalise(self, kkt: KKT) -> "Safeguard":
+        """A penalty that drowns the objectives leaves the paper's Feasibility GNEP."""
+        violation = kkt.problem.violation(kkt.values.constraints)
+        ratio = jnp.abs(kkt.multipliers).max(initial=0) / jnp.abs(violation).max(initial=0)
+        new = replace(
+            self,
+            phase=jnp.int32(PENALTY),
+            proofs=jnp.int32(0),
+            penalty=ratio / kkt.problem.precision.tol,
+            violation=_violation(kkt).max(initial=0),
+        )
+        return replace(
+            new, anchor=jnp.concatenate([kkt.x, new._penalties(kkt.problem) * violation])
+        )
+
+    def _penalties(self, problem: Problem) -> Float[Array, " m"]:
+        """A player divides a shared multiplier by its weight, so its own must be divided too."""
+        return self.penalty / problem.rows.spread(jnp.append(problem.weights, 1))
+
+
+def _violation(kkt: KKT) -> Float[Array, " m"]:
+    violation = jnp.abs(kkt.problem.violation(kkt.values.constraints))
+    return violation / (kkt.scales.constraints * kkt.length.max())
+
+
+def _proves_inconsistency(kkt: KKT) -> Bool[Array, ""]:
+    """Farkas: no move within the bounds can undo the violations, weighted by the multipliers."""
+    slope = kkt.jacobian.times_b(kkt.multipliers)
+    room = jnp.minimum(kkt.problem.room(kkt.x, -slope), 10 * kkt.length)
+    return jnp.sum(jnp.abs(slope) * room) < 0.5 * jnp.sum(kkt.multipliers * kkt.values.constraints)
