@@ -1,5 +1,6 @@
 """Generalized Nash equilibrium problems in JAX: compiled, batched and differentiable."""
 
+from ._analysis.sensitivity import Sensitivity, sensitivity
 from ._model.game import Game
 from ._model.layout import Multipliers
 from ._model.players import Player, Population
@@ -17,8 +18,10 @@ __all__ = [
     "Player",
     "Population",
     "Residuals",
+    "Sensitivity",
     "Solution",
     "Stats",
     "Status",
+    "sensitivity",
     "solve",
 ]

@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+from dataclasses import fields
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 
 class Status(eqx.Enumeration):
-    """Why a solve ended. Compare with `==`; `Status[solution.status]` is the sentence."""
+    """Why a solve ended. Compare with `==`; for one solve, `Status[status]` is the advice."""
 
     solved = "Solved: the residuals meet the tolerance."
     step_limit = (
@@ -35,7 +36,20 @@ class Status(eqx.Enumeration):
     )
 
 
-class Residuals(eqx.Module):
+STATUSES = ("solved", "step_limit", "stalled", "infeasible", "diverged", "not_finite")
+
+
+class Report(eqx.Module):
+    """A result that prints its values, where Equinox would print only their shapes."""
+
+    def __repr__(self) -> str:
+        if not is_concrete(self):
+            return eqx.tree_pformat(self)
+        parts = [f"{field.name}={format_tree(getattr(self, field.name))}" for field in fields(self)]
+        return f"{type(self).__name__}({', '.join(parts)})"
+
+
+class Residuals(Report):
     """How far a point is from the KKT conditions, in the units that `tol` has.
 
     Attributes:
@@ -54,7 +68,7 @@ class Residuals(eqx.Module):
         return jnp.maximum(self.feasibility, jnp.maximum(self.optimality, self.complementarity))
 
 
-class Stats(eqx.Module):
+class Stats(Report):
     """The work that a solve took.
 
     Attributes:
@@ -73,7 +87,7 @@ class Stats(eqx.Module):
 PHASES = ("newton", "multipliers", "penalty")
 
 
-class History(eqx.Module):
+class History(Report):
     """One entry for each accepted iterate, the start included. Past `length` it is padding.
 
     Attributes:
@@ -113,13 +127,12 @@ class Solution(eqx.Module):
     history: History | None = None
 
     def __repr__(self) -> str:
-        if not all(_is_concrete(leaf) for leaf in jax.tree.leaves(self)):
+        if not is_concrete(self):
             return eqx.tree_pformat(self)
         if self.success.ndim:
-            kinds, counts = np.unique(np.ravel(Status[self.status]), return_counts=True)
-            pairs = zip(kinds, counts, strict=True)
-            tally = [f"{count} {kind.split(':')[0].lower()}" for kind, count in pairs]
-            status = f"{', '.join(tally) or 'no games'}; the figures are the batch's largest"
+            counts = {name: int(jnp.sum(self.status == getattr(Status, name))) for name in STATUSES}
+            tally = ", ".join(f"{count} {name}" for name, count in counts.items() if count)
+            status = f"{tally or 'no games'}; the figures are the batch's largest"
         else:
             status = Status[self.status]
         residuals, stats = jax.tree.map(
@@ -141,14 +154,20 @@ def format_tree(tree: PyTree) -> str:
         __repr__ = str.__str__
 
     def text(leaf: Any) -> Text:
+        if isinstance(leaf, Report):
+            return Text(repr(leaf))
         style: Any = {"float_kind": "{:.6g}".format}
         printed = np.array2string(np.asarray(leaf), threshold=12, edgeitems=2, formatter=style)
         return Text(" ".join(printed.split()))
 
-    return repr(jax.tree.map(text, tree))
+    return repr(jax.tree.map(text, tree, is_leaf=lambda node: isinstance(node, Report)))
 
 
-def _is_concrete(leaf: Any) -> bool:
-    if isinstance(leaf, jax.core.Tracer):
-        return False
-    return eqx.is_array(leaf) and getattr(leaf, "is_fully_addressable", True)
+def is_concrete(tree: PyTree) -> bool:
+    """Whether this process can read every value."""
+    return all(
+        eqx.is_array(leaf)
+        and not isinstance(leaf, jax.core.Tracer)
+        and getattr(leaf, "is_fully_addressable", True)
+        for leaf in jax.tree.leaves(tree)
+    )

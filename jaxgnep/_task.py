@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from ._control import constant
 from ._implicit import Recipe, differentiable
+from ._kkt import KKT
 from ._model.game import Game
 from ._model.inputs import as_strategies, as_traced, working_dtype
 from ._model.layout import Layout, Multipliers
@@ -78,6 +79,10 @@ class Lowered:
         if self.task.multipliers is None:
             return self.problem.zeros()._replace(x=x)
         return self.layout.warm_start(x, self.task.multipliers)
+
+    def kkt(self) -> KKT:
+        """The KKT system at the start."""
+        return KKT(self.problem, *self.start()[:2])
 
     def init(self) -> State:
         task, problem, start, method = self.task, self.problem, self.start(), self._method()

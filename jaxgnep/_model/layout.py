@@ -5,18 +5,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree, Shaped
 
 from .._problem import Point
+from .._solution import Report
 from .checks import blaming
 from .game import entries_of, keys, label, like
 
 
-class Multipliers(eqx.Module):
+class Multipliers(Report):
     """Lagrange multipliers, each shaped like its constraint and `None` where there is none.
 
     A player's Lagrangian is its objective plus each multiplier times its constraint, so all

@@ -1,4 +1,4 @@
-"""Kanzow and Steck's augmented Lagrangian method: Section 3, and Section 5 for shared multipliers."""
+"""The paper's augmented Lagrangian method: Section 3, and Section 5 for shared multipliers."""
 
 from collections.abc import Callable
 from dataclasses import replace

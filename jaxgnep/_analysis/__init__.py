@@ -1,0 +1,1 @@
+"""Questions about a point or a game: proof of equilibrium, and diagnosis."""

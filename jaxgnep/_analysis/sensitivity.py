@@ -1,0 +1,76 @@
+"""Whether the derivative of a solution can be relied on."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._implicit import restrict_to_active
+from .._kkt import KKT
+from .._linalg.pseudoinverse import null_space_inverse
+from .._model.game import Game
+from .._solution import Report, Solution
+from .._task import Lowered, Task
+
+
+class Sensitivity(Report):
+    """How the derivative at a solution behaves. Every verdict is false after a failed solve.
+
+    Attributes:
+        is_unique: The derivative of `x` is the same from all sides, and the equilibrium is
+            isolated. Otherwise JAX gives a one-sided or a minimum-norm derivative.
+        is_well_conditioned: It is unique, and `condition_number` is below `tol ** -0.5`: 1e4 in
+            float64 and 100 in float32.
+        multipliers_are_unique: The active constraints' gradients are independent.
+        weakly_active: The number of active bounds and inequalities with a zero multiplier.
+        condition_number: Of the scaled linear system for `x`. Infinite on a continuum.
+    """
+
+    is_unique: Bool[Array, ""]
+    is_well_conditioned: Bool[Array, ""]
+    multipliers_are_unique: Bool[Array, ""]
+    weakly_active: Int[Array, ""]
+    condition_number: Float[Array, ""]
+
+
+def sensitivity(game: Game, solution: Solution, params: PyTree = None) -> Sensitivity:
+    """Ask whether the derivative at a solution is unique and well conditioned.
+
+    Works under `jit` and `vmap`. It takes two singular value decompositions of the dense system.
+    """
+    if not isinstance(solution, Solution):
+        raise TypeError("`sensitivity` needs the multipliers too: pass the Solution, not its `x`.")
+    return _sensitivity(Task.of(game, solution, params), solution.success)
+
+
+@eqx.filter_jit
+@jax.default_matmul_precision("highest")
+def _sensitivity(task: Task, success: Bool[Array, ""]) -> Sensitivity:
+    kkt = Lowered(task).kkt()
+    problem, restriction, n = kkt.problem, restrict_to_active(kkt), kkt.x.size
+    matrix = kkt.jacobian.dense().restricted(restriction)
+    _, primal, dual = null_space_inverse(matrix, n, restriction.noise)
+    isolated = primal.min() > restriction.noise
+    condition = jnp.where(isolated, primal.max() / primal.min(), jnp.inf)
+
+    weak = _weakly_active(kkt)
+    unique = success & isolated & (weak == 0)
+    return Sensitivity(
+        is_unique=unique,
+        is_well_conditioned=unique & (condition < problem.precision.tol**-0.5),
+        multipliers_are_unique=success & jnp.all(dual > restriction.noise),
+        weakly_active=weak,
+        condition_number=condition,
+    )
+
+
+def _weakly_active(kkt: KKT) -> Int[Array, ""]:
+    """Count the active inequalities whose multipliers are within the error of the point."""
+    problem, noise, (at_bound, held) = kkt.problem, kkt.noise(), kkt.active()
+    rows = held & ~problem.is_equality & (kkt.multipliers <= noise * kkt.scales.multipliers)
+    # A bound's multiplier is the gradient, less the part that comes of not quite touching it.
+    below, above = kkt.x - problem.lower, kkt.x - problem.upper
+    offset = jnp.where(at_bound, jnp.where(below < -above, below, above), 0)
+    excess = 10 * jnp.maximum(jnp.sign(kkt.gradient) * kkt.jacobian.times_h(offset), 0)
+    weak = jnp.abs(kkt.gradient) <= excess + noise * kkt.scales.gradient
+    return rows.sum() + jnp.sum(at_bound & ~problem.is_fixed & weak)

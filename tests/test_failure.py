@@ -1,0 +1,110 @@
+"""A failed solve says so, and says why."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import DUOPOLY, MARKET, assert_close, both_solvers, flat
+
+import jaxgnep as gn
+
+
+def fails(game, x0, params=None, *, because, **options):
+    with pytest.warns(RuntimeWarning, match=because):
+        solution = gn.solve(game, x0, params, **options)
+    assert not solution.success and np.isfinite(flat(solution.x)).all()
+    return solution
+
+
+@both_solvers
+def test_infeasible_ends_at_the_least_violation(solver):
+    players = [gn.Player(lambda x, _: (x[0] - 5) ** 2), gn.Player(lambda x, _: (x[1] - x[0]) ** 2)]
+    game = gn.Game(players, shared_ineq=lambda x, _: [x[0] + x[1], 3 * (1 - x[0] - x[1])])
+    solution = fails(game, [0, 0], solver=solver, because="Infeasible")
+    assert solution.status == gn.Status.infeasible
+    assert_close(sum(solution.x), 0.9, 1e-4)
+    assert_close(solution.residuals.feasibility, 0.9, 1e-4)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("gap", [1e3, 1.0, 1e-2])
+def test_infeasible_against_the_bounds(dtype, gap):
+    params = {"cost": MARKET["cost"].astype(dtype), "cap": -gap}
+    solution = fails(DUOPOLY, np.ones(2, dtype), params, because="Infeasible")
+    assert_close(solution.x, [0.0, 0.0], 1e-4)
+
+
+def test_infeasible_with_a_curved_constraint():
+    game = gn.Game(
+        [gn.Player(lambda x, _: x[0].sum(), ineq=lambda x, _: (x[0] - 2) @ (x[0] - 2) + 1)]
+    )
+    assert_close(fails(game, [[5, -3]], because="Infeasible").x, [2.0, 2.0], 1e-5)
+
+
+def test_unbounded():
+    fails(gn.Game([gn.Player(lambda x, _: -x[0], lower=0.0)]), [1.0], because="Diverged")
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_running_away_earns_no_looser_tolerance(dtype):
+    """Each player wants one more than the other."""
+    game = gn.Game([gn.Population(lambda x, i, _: (x[0][i] - x[0][1 - i] - 1) ** 2)])
+    fails(game, [np.zeros(2, dtype)], because="Diverged|Stalled|Step limit")
+
+
+@both_solvers
+def test_not_finite(solver):
+    params = MARKET | {"cost": np.array([np.nan, 1.0])}
+    assert_close(fails(DUOPOLY, [1, 2], params, solver=solver, because="Not finite").x, [1.0, 2.0])
+    fails(DUOPOLY, [np.nan, 2.0], MARKET, solver=solver, because="Not finite")
+
+
+def test_step_limit_returns_the_best_iterate():
+    solver = gn.AcceleratedALM(max_steps=3)
+    solution = fails(DUOPOLY, [0, 0], MARKET, solver=solver, history=True, because="Step limit")
+    assert solution.stats.inner_steps == 3
+    assert solution.residuals.largest == np.nanmin(solution.history.residuals.largest)
+    assert_close(gn.solve(DUOPOLY, solution, MARKET).x, [4.5, 3.5])
+
+
+def test_stalled_at_a_kink():
+    game = gn.Game([gn.Player(lambda x, _: jnp.abs(x[0] - 1) + x[0] / 2)])
+    fails(game, [0.3], because="Stalled")
+
+
+def test_throw():
+    def solve(cap):
+        return gn.solve(DUOPOLY, [0.0, 0.0], MARKET | {"cap": cap}, throw=True).x[0]
+
+    compiled = jax.jit(solve)
+    assert_close(compiled(8.0), 4.5)
+    with pytest.raises(RuntimeError, match="Infeasible"):
+        solve(-1.0)
+    with pytest.raises((RuntimeError, ValueError), match="Infeasible"):  # JAX picks the type.
+        jax.block_until_ready(compiled(-1.0))
+
+
+def test_bounds_that_cross_through_params():
+    game = gn.Game({"ann": gn.Player(lambda x, _: x["ann"] ** 2, lower=lambda p: p, upper=1.0)})
+    with pytest.raises(ValueError, match="'ann'.*lower > upper"):
+        gn.solve(game, {"ann": 0.0}, 2.0)
+    batch = jax.vmap(lambda p: gn.solve(game, {"ann": 0.0}, p))(jnp.array([0.5, 2.0]))
+    assert batch.success.tolist() == [True, False]
+
+
+def test_history_and_log(capsys):
+    solution = gn.solve(DUOPOLY, [0.0, 0.0], MARKET, history=True, log=True)
+    jax.effects_barrier()
+    history, lines = solution.history, capsys.readouterr().out.splitlines()
+    assert len(lines) == history.length == solution.stats.outer_steps + 1 and "newton" in lines[0]
+    assert_close(history.residuals.optimality[0], 15.97)  # At (0.01, 0.01).
+    assert history.residuals.largest[history.length - 1] == solution.residuals.largest
+    assert np.isnan(history.rho[history.length :]).all()
+
+
+def test_history_under_vmap_shows_the_phases():
+    def history(cap):
+        return gn.solve(DUOPOLY, [0.0, 0.0], MARKET | {"cap": cap}, history=True).history
+
+    easy, infeasible = jax.jit(jax.vmap(history))(jnp.array([8.0, -1.0])).phase.tolist()
+    assert set(easy) == {-1, 0} and set(infeasible) == {-1, 0, 1, 2}
