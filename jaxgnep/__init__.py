@@ -1,6 +1,7 @@
 """Generalized Nash equilibrium problems in JAX: compiled, batched and differentiable."""
 
 from ._analysis.sensitivity import Sensitivity, sensitivity
+from ._batch.solve import solve_batch
 from ._model.game import Game
 from ._model.layout import Multipliers
 from ._model.players import Player, Population
@@ -24,4 +25,5 @@ __all__ = [
     "Status",
     "sensitivity",
     "solve",
+    "solve_batch",
 ]

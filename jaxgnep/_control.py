@@ -14,7 +14,12 @@ T = TypeVar("T")
 
 def select(condition: Bool[Array, ""], if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def in_any_member(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+    """`condition`, or under `vmap` whether it holds anywhere in the batch."""
+    return eqxi.unvmap_any(condition)
 
 
 def when_any(condition: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
@@ -23,8 +28,9 @@ def when_any(condition: Bool[Array, ""], compute: Callable[[], T], otherwise: T)
     Under `vmap`, `lax.cond` always runs both branches. This skips `compute` unless some member
     of the batch needs it.
     """
-    result = jax.lax.cond(eqxi.unvmap_any(condition), compute, lambda: otherwise)
-    return select(condition, result, otherwise)
+    return jax.lax.cond(
+        in_any_member(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise
+    )
 
 
 def constant(tree: T) -> T:

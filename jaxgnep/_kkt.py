@@ -59,7 +59,7 @@ class KKT(eqx.Module):
             problem.variables.max(absolute.times_h(self.length) + objective),
             jnp.maximum(self.jacobian.row_norms(), slopes),
         )
-        self.scales = self._scales(self.gradient_terms + absolute.times_b(jnp.abs(multipliers)))
+        self.scales = self._scales(absolute)
 
     @property
     def gradient(self) -> Float[Array, " n"]:
@@ -167,12 +167,19 @@ class KKT(eqx.Module):
     def _far(self) -> Float[Array, " n"]:
         return jnp.maximum(self.length / self.problem.precision.large, 1)
 
-    def _scales(self, terms: Float[Array, " n"]) -> Scales:
-        variables = self.problem.variables
+    def _scales(self, absolute: Jacobian) -> Scales:
+        """The multipliers count, so that the objectives fade where constraints are inconsistent."""
+        problem, variables = self.problem, self.problem.variables
+        terms = self.gradient_terms + absolute.times_b(jnp.abs(self.multipliers))
         players = _positive(variables.max(terms) / variables.max(self.length))
         constraints = _positive(self.sizes.constraints)
-        shared = jnp.exp(jnp.mean(jnp.log(players * self.problem.weights)))
-        owners = self.problem.rows.spread(jnp.append(players, shared))
+        owners = problem.rows.spread(jnp.append(players, 0))
+        if problem.rows.last_size:
+            # Players yield to a shared multiplier in inverse proportion to their scales.
+            inverse = variables.spread(1 / (players * problem.weights))
+            harmonic = absolute.times_a(jnp.ones_like(inverse)) / absolute.times_a(inverse)
+            shared = jnp.where(harmonic > 0, harmonic, players.max())
+            owners = jnp.where(owners == 0, shared, owners)
         return Scales(variables.spread(players), constraints, owners / constraints)
 
     def _per_player(self, rows: Float[Array, " m"]) -> Float[Array, " players"]:

@@ -31,6 +31,10 @@ class Partition:
     def size(self) -> int:
         return sum(count * size for count, size in self.runs)
 
+    @property
+    def last_size(self) -> int:
+        return self.runs[-1][1]
+
     def index(self) -> Int[Array, " size"]:
         """The group of each entry."""
         return self.spread(jnp.arange(self.groups))

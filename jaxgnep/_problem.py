@@ -40,6 +40,7 @@ class Problem(eqx.Module):
     weights: Float[Array, " players"]
     variables: Partition = eqx.field(static=True)
     rows: Partition = eqx.field(static=True)
+    has_upper: bool = eqx.field(static=True)  # If not, the solvers can skip some work.
 
     @abc.abstractmethod
     def constraints(self, x: Float[Array, " n"]) -> Float[Array, " m"]:

@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from ._model.game import Game
 from ._model.lowering import check_values
-from ._solution import Solution, Status
+from ._solution import Solution, Status, is_concrete
 from ._solvers.base import Solver
 from ._task import Task
 
@@ -46,12 +47,22 @@ def solve(
     """
     task = Task.of(game, x0, params, solver, tol)
     solution = _run(replace(task, history=bool(history), log=bool(log)))
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(solution)):
-        return solution.status.error_if(solution, ~solution.success) if throw else solution
-    if not solution.success:
+    if is_concrete(solution) and not np.asarray(solution.success):
         check_values(task.game, task.x0, task.params)
-        message = f"The solve failed. {Status[solution.status]}"
+    return announce_failure(solution, throw)
+
+
+def announce_failure(solution: Solution, throw: bool) -> Solution:
+    """Warn or raise, on behalf of the entry point that calls this."""
+    if not is_concrete(solution):
+        return solution.status.error_if(solution, ~solution.success) if throw else solution
+    failed = np.flatnonzero(~np.asarray(solution.success))
+    if failed.size:
+        status = jax.tree.map(lambda leaf: np.ravel(leaf)[failed[0]], solution.status)
+        which = "The solve failed."
+        if solution.success.ndim:
+            which = f"{failed.size} of {solution.success.size} solves failed, first {failed[0]}."
         if throw:
-            raise RuntimeError(message)
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+            raise RuntimeError(f"{which} {Status[status]}")
+        warnings.warn(f"{which} {Status[status]}", RuntimeWarning, stacklevel=3)
     return solution

@@ -1,15 +1,17 @@
-"""One solve, from the user's arguments to a `Solution`, in steps that a batch can take apart."""
+"""One solve, from the user's arguments to a `Solution`."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ._control import constant
+from ._control import constant, in_any_member
 from ._implicit import Recipe, differentiable
 from ._kkt import KKT
 from ._model.game import Game
@@ -19,7 +21,10 @@ from ._model.lowering import lower
 from ._problem import Point, Problem
 from ._solution import Solution, Status
 from ._solvers.accelerated import AcceleratedALM
-from ._solvers.base import Record, Solver, State, check_range
+from ._solvers.base import Method, Record, Solver, State, check_range
+
+# Of whether a member is done, the passes so far, and those for which it has been done.
+Interrupt = Callable[[Bool[Array, ""], Int[Array, ""], Int[Array, ""]], Bool[Array, ""]]
 
 
 class Task(eqx.Module):
@@ -36,7 +41,7 @@ class Task(eqx.Module):
 
     @staticmethod
     def of(
-        game: Game, x0: PyTree, params: PyTree, solver: Solver | None = None, tol: Any = None
+        game: Game, x0: PyTree, params: PyTree, solver: Solver | None = None, tol: Any = None, batched: bool = False
     ) -> "Task":
         if not isinstance(game, Game):
             raise TypeError(f"The first argument must be a Game, not a {type(game).__name__}.")
@@ -46,11 +51,12 @@ class Task(eqx.Module):
         x0, multipliers = (x0.x, x0.multipliers) if isinstance(x0, Solution) else (x0, None)
         dtype = working_dtype(x0, params)
         game, params, solver, tol = as_traced((game, params, solver or _DEFAULT, tol), dtype)
-        return Task(game, as_strategies(game, x0, dtype), multipliers, params, solver, tol)
+        x0 = as_strategies(game, x0, dtype, batched)
+        return Task(game, x0, multipliers, params, solver, tol)
 
     def run(self) -> Solution:
         lowered = Lowered(self)
-        return lowered.solution(lowered.advance(lowered.init()).record)
+        return lowered.solution(lowered.run())
 
 
 _DEFAULT = AcceleratedALM()
@@ -74,6 +80,10 @@ class Lowered:
             self.recipe = eqx.filter_closure_convert(build)
         self.task, self.problem = task, constant(self.recipe)()
 
+    @cached_property
+    def method(self) -> Method:
+        return constant(self.task.solver)._method(self.problem, self.layout)
+
     def start(self) -> Point:
         x = self.layout.flatten(self.task.x0)
         if self.task.multipliers is None:
@@ -84,17 +94,33 @@ class Lowered:
         """The KKT system at the start."""
         return KKT(self.problem, *self.start()[:2])
 
-    def init(self) -> State:
-        task, problem, start, method = self.task, self.problem, self.start(), self._method()
-        record = Record.begin(start, self._tol(), method.iterates * task.history, task.log)
-        invalid = ~(problem.is_valid & jnp.isfinite(start.x).all())
-        record = replace(record.explain(invalid, Status.not_finite), done=invalid)
-        with jax.default_matmul_precision("highest"):
-            return method.init(problem, record.point, task.multipliers is not None, record)
+    def record(self) -> Record:
+        """The record before the first step."""
+        task, start = self.task, self.start()
+        record = Record.begin(start, self._tol(), self.method.iterates * task.history, task.log)
+        invalid = ~(self.problem.is_valid & jnp.isfinite(start.x).all())
+        return replace(record.explain(invalid, Status.not_finite), done=invalid)
 
-    def advance(self, state: State, steps: Int[Array, ""] | int = 2**30) -> State:
-        with jax.default_matmul_precision("highest"):
-            return self._method().advance(self.problem, state, steps)
+    @jax.default_matmul_precision("highest")
+    def run(self, skip: Any = False, interrupt: Interrupt | None = None) -> Record:
+        """The solver's loop. A batch may `skip` a member, and `interrupt` the slow ones."""
+        problem, method, record = self.problem, self.method, self.record()
+        record = replace(record, done=record.done | skip)
+        state = method.init(problem, record.point, self.task.multipliers is not None, record)
+
+        # With a test for each member, `vmap` would copy the whole state at every pass.
+        def goes_on(carry: tuple[State, Array, Array]) -> Bool[Array, ""]:
+            state, passes, idle = carry
+            unfinished = in_any_member(~state.record.done)
+            if interrupt is None:
+                return unfinished
+            return unfinished & ~interrupt(state.record.done, passes, idle)
+
+        def one_pass(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+            state, passes, idle = carry
+            return method.step(problem, state), passes + 1, idle + state.record.done
+
+        return jax.lax.while_loop(goes_on, one_pass, (state, jnp.int32(0), jnp.int32(0)))[0].record
 
     def solution(self, record: Record) -> Solution:
         x, rows, bounds = differentiable(self.recipe, record.point, record.solved)
@@ -108,9 +134,6 @@ class Lowered:
             stats=record.stats,
             history=record.history,
         )
-
-    def _method(self) -> Any:
-        return constant(self.task.solver)._method(self.problem, self.layout)
 
     def _tol(self) -> Float[Array, ""]:
         tol = self.problem.precision.tol if self.task.tol is None else constant(self.task.tol)

@@ -1,11 +1,11 @@
 """A Jacobian with no structure to use."""
 
 import jax.numpy as jnp
-import jax.scipy.linalg
 from jaxtyping import Array, Bool, Float
 
 from .._partition import Partition
 from .curvature import lowest_eigenpairs
+from .elimination import solve_square
 from .jacobian import Jacobian, LinearMap, Restriction
 from .pseudoinverse import saddle_point_inverse
 
@@ -35,7 +35,7 @@ class DenseJacobian(Jacobian):
         rhs: Float[Array, " n"],
     ) -> Float[Array, " n"]:
         matrix = scale[:, None] * (self.h + (self.b * weights) @ self.a) + jnp.diag(diagonal)
-        return jax.scipy.linalg.lu_solve(jax.scipy.linalg.lu_factor(matrix), rhs)
+        return solve_square(matrix, rhs[:, None])[:, 0]
 
     def restricted(self, restriction: Restriction) -> Float[Array, "n+m n+m"]:
         corner = jnp.zeros((len(self.a), len(self.a)), self.a.dtype)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._control import when_any
+from .elimination import solve_square
 
 
 class NullSpaceInverse(NamedTuple):
@@ -18,7 +19,7 @@ def saddle_point_inverse(
     matrix: Float[Array, "n+m n+m"], n: int, noise: Float[Array, ""]
 ) -> Float[Array, "n+m n+m"]:
     """By LU where that is accurate, else by `null_space_inverse`."""
-    inverse = jnp.linalg.inv(matrix)
+    inverse = solve_square(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
     accuracy = jnp.maximum(10 * noise, float(jnp.finfo(matrix.dtype).eps) ** 0.5)
     doubtful = ~(jnp.abs(inverse).sum(axis=1).max() * accuracy < 1) & jnp.isfinite(matrix.sum())
     return when_any(doubtful, lambda: null_space_inverse(matrix, n, noise).inverse, inverse)

@@ -1,5 +1,6 @@
 """Turn what users pass into arrays of one dtype, so that new values never recompile."""
 
+import math
 from typing import Any
 
 import equinox as eqx
@@ -27,24 +28,26 @@ def working_dtype(x0: PyTree, params: PyTree) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
-def as_strategies(game: Game, x: PyTree, dtype: np.dtype, what: str = "The start") -> PyTree:
+def as_strategies(game: Game, x: PyTree, dtype: np.dtype, batched: bool = False) -> PyTree:
     """`x` in the players' container, with every leaf an array. A list of numbers is one array."""
-    strategies = []
-    for key, entry in zip(keys(game.players), entries_of(game.players, x, what), strict=True):
+    strategies, entries = [], entries_of(game.players, x, "The start")
+    for key, entry in zip(keys(game.players), entries, strict=True):
+        what = f"The start of {label(key)}"
         try:
             strategy = jax.tree.map(lambda leaf: cast(leaf, dtype), entry, is_leaf=_is_number_list)
         except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"{what} of {label(key)} is not made of real arrays: {error}"
-            ) from None
-        leaves = jax.tree.leaves(strategy)
-        if not sum(leaf.size for leaf in leaves):
-            raise ValueError(f"{what} of {label(key)} is empty: every player needs a variable.")
-        counts = {leaf.shape[:1] for leaf in leaves}
+            raise ValueError(f"{what} is not made of real arrays: {error}") from None
+        shapes = [leaf.shape for leaf in jax.tree.leaves(strategy)]
+        if batched and () in shapes:
+            raise ValueError(f"{what} needs a leading axis over the batch, but is a scalar.")
+        shapes = [shape[batched:] for shape in shapes]
+        if not sum(map(math.prod, shapes)):
+            raise ValueError(f"{what} is empty: every player needs a variable.")
+        counts = {shape[:1] for shape in shapes}
         if isinstance(game.players[key], Population) and (len(counts) > 1 or () in counts):
             raise ValueError(
-                f"{what} of {label(key)}, a Population, needs one leading axis over its members, "
-                f"but its shapes are {[leaf.shape for leaf in leaves]}."
+                f"{what}, a Population, needs one leading axis over its members, "
+                f"but its shapes are {shapes}."
             )
         strategies.append(strategy)
     return like(game.players, strategies)

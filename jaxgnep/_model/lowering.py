@@ -70,6 +70,7 @@ def lower(game: Game, x0: PyTree, params: PyTree) -> tuple[BlockProblem, Layout]
         weights=layout.per_player(_weights(game, params), "`weights`", x.dtype),
         variables=Partition.of((block.count, block.size) for block in blocks),
         rows=Partition.of((packing.count, packing.size) for packing in packings),
+        has_upper=any(game.players[key].upper is not None for key in keys(game.players)),
         blocks=tuple(blocks),
         shared=common if common.rows else None,
     )

@@ -4,15 +4,14 @@ from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from .._control import select
-from .._kkt import Sizes
+from .._control import select, when_any
+from .._kkt import KKT, Sizes
 from .._problem import Point, Problem
 from .._solution import Status
-from .attempt import Attempt, step
+from .attempt import Attempt, advance, conclude, judge, retreat
 from .base import Method, Record, Solver, State, check_count
 
 _GOLDEN = 0.6180339887498949
@@ -61,39 +60,47 @@ class _Method(Method):
         sizes = Sizes.unknown(problem)
         return _State(record, Attempt.begin(problem, z, jnp.array(False)), sizes, x, jnp.int32(0))
 
-    def advance(self, problem: Problem, state: _State, steps: Int[Array, ""] | int) -> _State:
-        used = state.record.stats.inner_steps
-        limit = used + jnp.minimum(steps, self.max_steps - used)
+    def step(self, problem: Problem, state: _State) -> _State:
+        """Evaluate the trial point, judge it, and choose the next one."""
+        record, live = state.record, ~state.record.done
+        kkt = KKT(problem, *state.attempt.search.trial(problem))
+        at_start = select(record.stats.inner_steps == 0, kkt.sizes, state.at_start)
+        point = kkt.point()
+        residuals = kkt.residuals(point.bound_multipliers, at_start)
+        solved = residuals.largest <= record.tol
 
-        def goes_on(state: _State) -> Bool[Array, ""]:
-            return ~state.record.done & (state.record.stats.inner_steps < limit)
+        attempt, verdict = judge(state.attempt, kkt, live)
+        attempt = conclude(attempt, kkt, verdict.error, residuals, record.tol)
+        advances = live & verdict.accepted & ~verdict.retreats & ~attempt.is_over
+        attempt = advance(attempt, kkt, verdict, advances)
 
-        def one_pass(state: _State) -> _State:
-            attempt, record, at_start = step(problem, state.attempt, state.record, state.at_start)
-            return self._after(
-                problem, _State(record, attempt, at_start, state.start, state.restarts)
-            )
+        rho = attempt.safeguard.rho.max()
+        record = record.report(verdict.accepted | solved, residuals, rho, attempt.safeguard.phase)
+        record = record.offer(point, residuals, attempt.ending == Status.infeasible)
+        record = record.count(verdict.renewed & ~state.attempt.search.is_fresh, 1, advances, rho)
 
-        return jax.lax.while_loop(goes_on, one_pass, state)
-
-    def _after(self, problem: Problem, state: _State) -> _State:
-        """End the solve, or begin again, if the attempt is over."""
-        attempt, record, restarts = state.attempt, state.record, state.restarts
-        at_saddle = jnp.any(attempt.way_down != 0)
+        converged = live & (attempt.ending == Status.solved) & kkt.is_finite
+        way_down = when_any(converged, lambda: kkt.negative_curvature()[1], jnp.zeros_like(kkt.x))
         failed = attempt.is_over & (attempt.ending != Status.solved)
-        # A verdict of infeasibility is local, but one that is found twice is seldom wrong.
-        confirmed = (attempt.ending == Status.infeasible) & (restarts >= 2)
-        again = (at_saddle | (failed & ~confirmed)) & (restarts < self.restarts)
-        exhausted = record.stats.inner_steps >= self.max_steps
-        record = record.explain(failed, attempt.ending)
-        record = replace(record, done=(attempt.is_over & ~again) | exhausted)
+        # A verdict of infeasibility is local, but one that is found again is seldom wrong.
+        confirmed = (attempt.ending == Status.infeasible) & (state.restarts > 0)
+        again = (jnp.any(way_down != 0) | (failed & ~confirmed)) & (state.restarts < self.restarts)
+        done = (attempt.is_over & ~again) | (record.stats.inner_steps >= self.max_steps)
+        record = replace(record.explain(failed, attempt.ending), done=record.done | done)
 
-        downhill = _downhill(problem, record.point.x, attempt.way_down, restarts)
-        x = jnp.where(at_saddle, downhill, _elsewhere(problem, state.start, restarts))
-        multipliers = jnp.where(at_saddle, record.point.multipliers, 0)
-        fresh = Attempt.begin(problem, jnp.append(_well_inside(problem, x), multipliers), at_saddle)
-        attempt = select(again, fresh, attempt)
-        return replace(state, record=record, attempt=attempt, restarts=restarts + again)
+        def turn() -> Attempt:
+            return select(again, _restart(kkt, way_down, state), retreat(attempt, kkt))
+
+        attempt = when_any(~record.done & (again | verdict.retreats), turn, attempt)
+        return _State(record, attempt, at_start, state.start, state.restarts + again)
+
+
+def _restart(kkt: KKT, way_down: Float[Array, " n"], state: _State) -> Attempt:
+    problem, at_saddle = kkt.problem, jnp.any(way_down != 0)
+    downhill = _downhill(problem, kkt.x, way_down, state.restarts)
+    x = jnp.where(at_saddle, downhill, _elsewhere(problem, state.start, state.restarts))
+    z = jnp.append(_well_inside(problem, x), jnp.where(at_saddle, kkt.multipliers, 0))
+    return Attempt.begin(problem, z, at_saddle)
 
 
 def _well_inside(problem: Problem, x: Float[Array, " n"]) -> Float[Array, " n"]:

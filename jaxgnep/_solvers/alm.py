@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any, Literal
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -138,21 +137,11 @@ class _Method(Method):
             resting=jnp.int32(0),
         )
 
-    def advance(self, problem: Problem, state: _State, steps: Int[Array, ""] | int) -> _State:
-        first = state.record.stats.inner_steps
-
-        def goes_on(state: _State) -> Bool[Array, ""]:
-            return ~state.record.done & (state.record.stats.inner_steps - first < steps)
-
-        def outer_step(state: _State) -> _State:
-            state = self.test(problem, state)
-            new = self.solve_subproblem(problem, state)
-            new = self.update_penalties(problem, new)
-            return select(
-                state.record.done, state, replace(new, u=self.safeguarded(new.multipliers))
-            )
-
-        return jax.lax.while_loop(goes_on, outer_step, state)
+    def step(self, problem: Problem, state: _State) -> _State:
+        state = self.test(problem, state)
+        state = self.solve_subproblem(problem, state)
+        state = self.update_penalties(problem, state)
+        return replace(state, u=self.safeguarded(state.multipliers))
 
     def test(self, problem: Problem, state: _State) -> _State:
         """(S.1) Stop at a KKT point, or where there is no hope of one."""
@@ -170,7 +159,8 @@ class _Method(Method):
         ]
         record = record.report(jnp.array(True), residuals, state.rho.max(), MULTIPLIERS)
         record = record.offer(point, residuals, infeasible)
-        done = record.solved | infeasible | (record.stats.outer_steps >= self.max_outer_steps)
+        done = record.done | record.solved | infeasible
+        done |= record.stats.outer_steps >= self.max_outer_steps
         for condition, reason in endings:
             record, done = record.explain(condition, reason), done | condition
         # A game with tiny gradients, or with kept constraints, can need a sharper inner solve.

@@ -14,13 +14,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._control import select, when_any
-from .._kkt import KKT, Scales, Sizes
+from .._kkt import KKT, Scales
 from .._problem import Problem
 from .._solution import Residuals, Status
-from .base import Record
 from .safeguard import NEWTON, PENALTY, Safeguard
 from .smoothing import Subproblem
 
+_MU0 = 0.1  # The most smoothing.
 _MEMORY = 3  # A Newton step must improve on the worst of this many merits.
 _SHORTEST = 1e-2  # The line search gives up below this step.
 _NEWTON_PATIENCE = 8  # Newton steps without progress before the safeguard takes over.
@@ -75,7 +75,8 @@ class Progress(NamedTuple):
 
 class Attempt(eqx.Module):
     safeguard: Safeguard
-    subproblem: Subproblem
+    scales: Scales
+    mu: Float[Array, ""]
     search: LineSearch
     target: Float[Array, ""]  # The merit at which the subproblem counts as solved.
     inner_steps: Int[Array, ""]
@@ -83,7 +84,6 @@ class Attempt(eqx.Module):
     overall: Progress
     polish: Progress
     ending: Status  # `step_limit` while the attempt goes on.
-    way_down: Float[Array, " n"]  # Nonzero if it ended at a saddle.
 
     @staticmethod
     def begin(problem: Problem, z: Float[Array, " n+m"], descend: Bool[Array, ""]) -> "Attempt":
@@ -91,7 +91,8 @@ class Attempt(eqx.Module):
         ones = jnp.ones_like(z)
         return Attempt(
             safeguard=Safeguard.begin(problem, z, descend),
-            subproblem=Subproblem(Scales(ones[:n], ones[n:], ones[n:]), z, 0 * ones, ones[0]),
+            scales=Scales(ones[:n], ones[n:], ones[n:]),
+            mu=_MU0 * ones[0],
             search=LineSearch.at(z),
             target=ones[0],
             inner_steps=jnp.int32(0),
@@ -99,123 +100,116 @@ class Attempt(eqx.Module):
             overall=none,
             polish=none,
             ending=jax.tree.map(jnp.asarray, Status.step_limit),
-            way_down=jnp.zeros_like(problem.lower),
         )
 
     @property
     def is_over(self) -> Bool[Array, ""]:
         return self.ending != Status.step_limit
 
+    @property
+    def subproblem(self) -> Subproblem:
+        return Subproblem(self.scales, self.safeguard.anchor, self.safeguard.pull, self.mu)
 
-def step(
-    problem: Problem, attempt: Attempt, record: Record, at_start: Sizes
-) -> tuple[Attempt, Record, Sizes]:
-    """Evaluate the trial point, judge it, and choose the next one."""
+
+class Verdict(NamedTuple):
+    """What became of a trial point."""
+
+    accepted: Bool[Array, ""]
+    renewed: Bool[Array, ""]  # A new subproblem begins at it.
+    retreats: Bool[Array, ""]  # The subproblem is given up.
+    error: Float[Array, ""]  # The distance to the goal of the phase, in the units of `x`.
+
+
+def judge(attempt: Attempt, kkt: KKT, live: Bool[Array, ""]) -> tuple[Attempt, Verdict]:
+    """Accept or reject the trial point, and move to the next subproblem if it solves this one."""
     search, safeguard = attempt.search, attempt.safeguard
-    kkt = KKT(problem, *search.trial(problem))
-    at_start = select(record.stats.inner_steps == 0, kkt.sizes, at_start)
-    point = kkt.point()
-    residuals = kkt.residuals(point.bound_multipliers, at_start)
-
+    newton = safeguard.phase == NEWTON
     merit = jnp.linalg.norm(attempt.subproblem.equation(kkt).residual)
     decrease = merit < (1 - 1e-4 * search.length) * search.merits.max()
     accepted = kkt.is_finite & (search.is_fresh | decrease)
-    was_newton = safeguard.phase == NEWTON
-    succeeded = accepted & ~was_newton & ~search.is_fresh & (merit < attempt.target)
-    safeguard = select(succeeded, safeguard.after_success(kkt, attempt.inner_steps <= 3), safeguard)
+    renewed = accepted & (newton | search.is_fresh | (merit < attempt.target))
 
-    renewed = succeeded | (accepted & (was_newton | search.is_fresh))
-    subproblem, error = safeguard.subproblem(kkt, attempt.subproblem.mu)
-    newton = select(was_newton, attempt.newton, Progress.none(error.dtype))
-    newton = select(accepted, newton.after(error), newton)
-    too_slow = jnp.where(
-        was_newton,
-        newton.idle >= _NEWTON_PATIENCE,
-        ~renewed & (attempt.inner_steps >= _INNER_STEPS),
-    )
-    failed = jnp.where(accepted, too_slow, search.length < 2 * _SHORTEST)
+    def outer_step() -> Safeguard:
+        stepped = safeguard.after_success(kkt, easy=attempt.inner_steps <= 3)
+        return select(search.is_fresh, safeguard, stepped).aim(kkt)
 
-    solved = residuals.largest <= record.tol
-    known = jnp.where(accepted | solved, error, jnp.inf)
-    polishing = solved | jnp.isfinite(attempt.polish.lowest)
     attempt = replace(
         attempt,
-        safeguard=safeguard,
-        subproblem=select(renewed, subproblem, attempt.subproblem),
+        safeguard=when_any(renewed & ~newton & live, outer_step, safeguard),
+        scales=select(renewed, kkt.scales, attempt.scales),
         inner_steps=jnp.where(renewed, 0, attempt.inner_steps) + accepted,
-        newton=newton,
-        overall=attempt.overall.after(known),
-        polish=select(polishing, attempt.polish.after(known), attempt.polish),
     )
-    ending = _ending(attempt, kkt, residuals, known / kkt.length.max(), record.tol)
-    attempt = replace(attempt, ending=ending)
-
-    retreats = failed | safeguard.suspects_infeasibility
-    advances = accepted & ~retreats & ~attempt.is_over & ~record.done
-    attempt = replace(attempt, search=search._replace(length=search.length / 2))
-    attempt = select(advances, _advance(attempt, kkt, renewed, error, advances), attempt)
-    attempt = select(retreats, _retreat(attempt, kkt), attempt)
-
-    rho = safeguard.rho.max()
-    record = record.report(accepted | solved, residuals, rho, safeguard.phase)
-    record = record.offer(point, residuals, ending == Status.infeasible)
-    record = record.count(renewed & ~search.is_fresh, 1, advances, rho)
-    way_down = when_any(
-        solved & attempt.is_over & ~record.done,
-        lambda: kkt.negative_curvature()[1],
-        attempt.way_down,
+    error = jnp.linalg.norm(attempt.subproblem.natural_residual(kkt))
+    error = jnp.where(renewed, error, jnp.inf)
+    progress = select(newton, attempt.newton, Progress.none(error.dtype))
+    attempt = replace(
+        attempt,
+        mu=jnp.where(renewed, _smoothing(attempt, error), attempt.mu),
+        newton=select(accepted, progress.after(error), progress),
+        overall=attempt.overall.after(error),
     )
-    return replace(attempt, way_down=way_down), record, at_start
+    too_slow = (attempt.newton.idle >= _NEWTON_PATIENCE) | (attempt.inner_steps > _INNER_STEPS)
+    failed = jnp.where(accepted, too_slow, search.length < 2 * _SHORTEST)
+    return attempt, Verdict(accepted, renewed, failed | attempt.safeguard.suspects_infeasibility, error)
 
 
-def _ending(attempt: Attempt, kkt: KKT, residuals: Residuals, error: Array, tol: Array) -> Status:
-    """Going a little past the tolerance tells active constraints from nearly active ones."""
+def conclude(attempt: Attempt, kkt: KKT, error: Array, residuals: Residuals, tol: Array) -> Attempt:
+    """Set `ending`. Going a little past `tol` tells active constraints from nearly active ones."""
     safeguard, precision = attempt.safeguard, kkt.problem.precision
+    solved, relative = residuals.largest <= tol, error / kkt.length.max()
+    polishing = solved | jnp.isfinite(attempt.polish.lowest)
+    polish = select(polishing, attempt.polish.after(jnp.minimum(error, precision.far)), attempt.polish)
     penalised = (safeguard.phase == PENALTY) & (residuals.feasibility > tol)
-    polished = (residuals.largest <= tol) & (error <= tol / 10)
-    polished |= attempt.polish.idle >= _POLISH_PATIENCE
     endings = [
         ((attempt.overall.idle >= _PATIENCE) | (safeguard.proximal > 1e8), Status.stalled),
         (jnp.abs(kkt.x).max() > precision.far, Status.diverged),
         (attempt.search.is_fresh & ~kkt.is_finite, Status.not_finite),
-        (penalised & (error <= precision.tol), Status.infeasible),
-        (polished, Status.solved),
+        (penalised & (relative <= precision.tol), Status.infeasible),
+        ((solved & (relative <= tol / 10)) | (polish.idle >= _POLISH_PATIENCE), Status.solved),
     ]
-    ending = attempt.ending
+    ending = Status.step_limit
     for condition, status in endings:
         ending = Status.where(condition, status, ending)
-    return ending
+    return replace(attempt, polish=polish, ending=ending)
 
 
-def _advance(attempt: Attempt, kkt: KKT, renewed: Array, error: Array, needed: Array) -> Attempt:
-    """Start a line search along the Newton step of the subproblem."""
-    subproblem, search = attempt.subproblem, attempt.search
+def advance(attempt: Attempt, kkt: KKT, verdict: Verdict, wanted: Bool[Array, ""]) -> Attempt:
+    """Start a line search along the subproblem's Newton step if `wanted`, else halve the step."""
+    subproblem, old = attempt.subproblem, attempt.search
     newton = attempt.safeguard.phase == NEWTON
-    error = jnp.where(renewed, error, search.error)
-    equation = subproblem.equation(kkt)
-    merit = jnp.linalg.norm(equation.residual)
-    damping = jnp.where(newton, jnp.minimum(1e-3 * error, 1e-4), subproblem.pull)
-    damping = jnp.maximum(damping, kkt.problem.precision.damping)
-    direction = when_any(
-        needed, lambda: subproblem.newton_step(kkt, equation, damping), search.direction
-    )
-    usable = jnp.isfinite(direction.sum())
-    earlier = jnp.where(newton & ~search.is_fresh, search.merits[:-1], 0)
-    search = LineSearch(
-        origin=jnp.concatenate([kkt.x, kkt.multipliers]),
-        direction=jnp.where(usable, direction, 0),
-        length=usable.astype(merit.dtype),
-        merits=jnp.where(usable, jnp.append(merit, earlier), 0),
-        error=error,
-    )
-    target = jnp.where(renewed, 0.3 * jnp.minimum(merit, error), attempt.target)
-    return replace(attempt, search=search, target=target)
+
+    def new_search() -> LineSearch:
+        error = jnp.where(verdict.renewed, verdict.error, old.error)
+        equation = subproblem.equation(kkt)
+        damping = jnp.where(newton, jnp.minimum(1e-3 * error, 1e-4), subproblem.pull)
+        damping = jnp.maximum(damping, kkt.problem.precision.damping)
+        direction = subproblem.newton_step(kkt, equation, damping)
+        usable = jnp.isfinite(direction.sum())
+        earlier = jnp.where(newton & ~old.is_fresh, old.merits[:-1], 0)
+        return LineSearch(
+            origin=jnp.append(kkt.x, kkt.multipliers),
+            direction=jnp.where(usable, direction, 0),
+            length=usable.astype(error.dtype),
+            merits=jnp.where(usable, jnp.append(jnp.linalg.norm(equation.residual), earlier), 0),
+            error=error,
+        )
+
+    search = when_any(wanted, new_search, old._replace(length=old.length / 2))
+    target = 0.3 * jnp.minimum(search.merits[0], search.error)
+    return replace(attempt, search=search, target=jnp.where(verdict.renewed, target, attempt.target))
 
 
-def _retreat(attempt: Attempt, kkt: KKT) -> Attempt:
+def retreat(attempt: Attempt, kkt: KKT) -> Attempt:
     """Return to the last outer iterate, to face another subproblem there."""
     old = attempt.safeguard
     safeguard = select(old.suspects_infeasibility, old.penalise(kkt), old.after_failure())
     overall = select(old.phase == NEWTON, Progress.none(kkt.x.dtype), attempt.overall)
-    search = LineSearch.at(safeguard.anchor)
+    search = LineSearch.at(safeguard.iterate)
     return replace(attempt, safeguard=safeguard, search=search, overall=overall)
+
+
+def _smoothing(attempt: Attempt, error: Float[Array, ""]) -> Float[Array, ""]:
+    """It vanishes with the error: for Newton steps, fast enough to keep their quadratic rate."""
+    mean_square = error**2 / attempt.search.origin.size
+    fast = jnp.minimum(attempt.mu, 0.1 * jnp.minimum(mean_square, error**3))
+    return jnp.minimum(jnp.where(attempt.safeguard.phase == NEWTON, fast, 0.1 * mean_square), _MU0)

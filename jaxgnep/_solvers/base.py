@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from .._control import select
 from .._problem import Point, Problem
@@ -18,7 +18,11 @@ from .._solution import PHASES, History, Residuals, Stats, Status
 
 
 class Record(eqx.Module):
-    """The best point so far and the work done: all that callers see of a solver's state."""
+    """The best point so far and the work done: all that callers see of a solver's state.
+
+    Once it is `done` it ignores every update: under `vmap`, a finished member goes through the
+    motions until the whole batch has finished.
+    """
 
     point: Point
     residuals: Residuals
@@ -52,8 +56,8 @@ class Record(eqx.Module):
 
     def offer(self, point: Point, residuals: Residuals, infeasible: Bool[Array, ""]) -> "Record":
         """Keep the latest solution, else the first `infeasible` point, else the best iterate."""
-        solved = residuals.largest <= self.tol
-        undecided = ~self.solved & (self.status != Status.infeasible)
+        solved = (residuals.largest <= self.tol) & ~self.done
+        undecided = ~self.solved & (self.status != Status.infeasible) & ~self.done
         infeasible = infeasible & undecided
         better = solved | infeasible | (undecided & (residuals.largest < self.residuals.largest))
         status = Status.where(infeasible, Status.infeasible, self.status)
@@ -64,7 +68,7 @@ class Record(eqx.Module):
     def explain(self, condition: Bool[Array, ""], reason: Any) -> "Record":
         """Give `reason` for the failure if `condition` holds and there is no better one yet."""
         vague = (self.status == Status.step_limit) | (self.status == Status.not_finite)
-        return replace(self, status=Status.where(condition & vague, reason, self.status))
+        return replace(self, status=Status.where(condition & vague & ~self.done, reason, self.status))
 
     def count(self, outer: Any, inner: Any, factorizations: Any, rho: Array) -> "Record":
         stats = Stats(
@@ -73,13 +77,13 @@ class Record(eqx.Module):
             self.stats.factorizations + jnp.int32(factorizations),
             jnp.maximum(self.stats.rho_max, rho),
         )
-        return replace(self, stats=stats)
+        return replace(self, stats=select(self.done, self.stats, stats))
 
     def report(self, accepted: Array, residuals: Residuals, rho: Array, phase: Any) -> "Record":
         """Add an `accepted` iterate to the history and the log, where the user asked for them."""
+        accepted = accepted & ~self.done
         if self.log:
-            wanted = accepted & ~self.done  # Under `vmap`, finished members go through the motions.
-            jax.debug.callback(_print, wanted, self.stats.inner_steps, residuals, rho, phase)
+            jax.debug.callback(_print, accepted, self.stats.inner_steps, residuals, rho, phase)
         if self.history is None:
             return self
         old = self.history
@@ -107,7 +111,7 @@ class State(eqx.Module):
 
 
 class Method(eqx.Module):
-    """A solver fitted to one problem: a loop that can be stopped and resumed."""
+    """A solver fitted to one problem."""
 
     @property
     @abc.abstractmethod
@@ -119,8 +123,8 @@ class Method(eqx.Module):
         """The state before the first step. The multipliers of `start` are zero unless `warm`."""
 
     @abc.abstractmethod
-    def advance(self, problem: Problem, state: Any, steps: Int[Array, ""] | int) -> State:
-        """Go on until `state.record.done`, or for about `steps` inner steps."""
+    def step(self, problem: Problem, state: Any) -> State:
+        """One pass of the loop, which ends with `state.record.done` after a bounded number."""
 
 
 class Solver(eqx.Module):

@@ -14,18 +14,18 @@ from jaxtyping import Array, Bool, Float, Int
 from .._control import select
 from .._kkt import KKT
 from .._problem import Problem
-from .smoothing import Subproblem
 
 NEWTON, MULTIPLIERS, PENALTY = range(3)
 
 RHO0, TAU, GAMMA = 10.0, 0.5, 4.0  # As in the paper, on the scaled game.
-_MU0 = 0.1  # The most smoothing.
 _PROOFS = 3  # Outer steps in a row that must prove inconsistency: the others may yet give way.
 
 
 class Safeguard(eqx.Module):
     phase: Int[Array, ""]
-    anchor: Float[Array, " n+m"]  # The last outer iterate, to which a failed phase returns.
+    iterate: Float[Array, " n+m"]  # The last outer one, to which a failed phase returns.
+    anchor: Float[Array, " n+m"]
+    pull: Float[Array, " n+m"]
     proximal: Float[Array, ""]
     relief: Float[Array, ""]  # The factor on `proximal` after an easy subproblem.
     rho: Float[Array, " players+1"]
@@ -41,7 +41,9 @@ class Safeguard(eqx.Module):
         one = jnp.ones((), z.dtype)
         return Safeguard(
             phase=jnp.int32(jnp.where(descend, MULTIPLIERS, NEWTON)),
+            iterate=z,
             anchor=z,
+            pull=jnp.zeros_like(z),
             proximal=one,
             relief=one * jnp.where(descend, 0.8, 0.3),
             rho=jnp.full(problem.rows.groups, RHO0, z.dtype),
@@ -52,22 +54,20 @@ class Safeguard(eqx.Module):
             violation=one,
         )
 
-    def subproblem(self, kkt: KKT, mu: Float[Array, ""]) -> tuple[Subproblem, Float[Array, ""]]:
-        """The subproblem to solve from here, and how far this phase's goal is."""
-        problem, scales, n = kkt.problem, kkt.scales, kkt.x.size
-        newton, penalised = self.phase == NEWTON, self.phase == PENALTY
+    def aim(self, kkt: KKT) -> "Safeguard":
+        """Set the pull for a subproblem that begins at this point, the new outer iterate."""
+        problem, scales = kkt.problem, kkt.scales
         # The second term lets a multiplier grow at most a hundredfold in one outer step.
         delta = jnp.maximum(1 / problem.rows.spread(self.rho), 1e-2 * _violation(kkt))
         unscaled = scales.multipliers / (scales.constraints * self._penalties(problem))
-        delta = jnp.where(penalised, unscaled, delta)
-        pull = jnp.concatenate([jnp.full(n, self.proximal), delta])
-        anchor = jnp.concatenate([kkt.x, jnp.where(penalised, 0, kkt.multipliers)])
-        subproblem = Subproblem(scales, anchor, jnp.where(newton, 0, pull), mu)
-        error = jnp.linalg.norm(subproblem.natural_residual(kkt))
-        mean_square = error**2 / anchor.size
-        fast = jnp.minimum(mu, 0.1 * jnp.minimum(mean_square, error**3))
-        mu = jnp.minimum(jnp.where(newton, fast, 0.1 * mean_square), _MU0)
-        return subproblem._replace(mu=mu), error
+        penalised = self.phase == PENALTY
+        pull = jnp.append(jnp.full_like(kkt.x, self.proximal), jnp.where(penalised, unscaled, delta))
+        return replace(
+            self,
+            iterate=jnp.append(kkt.x, kkt.multipliers),
+            anchor=jnp.append(kkt.x, jnp.where(penalised, 0, kkt.multipliers)),
+            pull=jnp.where(self.phase == NEWTON, 0, pull),
+        )
 
     def after_success(self, kkt: KKT, easy: Bool[Array, ""]) -> "Safeguard":
         """(S.3) to (S.5): the subproblem's multipliers are the new ones, and rho may grow."""
@@ -83,7 +83,6 @@ class Safeguard(eqx.Module):
         return replace(
             self,
             phase=jnp.where(retry, NEWTON, jnp.where(relapse, MULTIPLIERS, self.phase)),
-            anchor=jnp.concatenate([kkt.x, kkt.multipliers]),
             proximal=self.proximal * jnp.where(easy, self.relief, 1),
             rho=jnp.where(~penalised & (measure > TAU * self.measure), raised, self.rho),
             measure=measure,
@@ -116,7 +115,7 @@ class Safeguard(eqx.Module):
             violation=_violation(kkt).max(initial=0),
         )
         return replace(
-            new, anchor=jnp.concatenate([kkt.x, new._penalties(kkt.problem) * violation])
+            new, iterate=jnp.concatenate([kkt.x, new._penalties(kkt.problem) * violation])
         )
 
     def _penalties(self, problem: Problem) -> Float[Array, " m"]:

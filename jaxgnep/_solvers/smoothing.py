@@ -29,25 +29,13 @@ class Subproblem(NamedTuple):
     pull: Float[Array, " n+m"]
     mu: Float[Array, ""]
 
-    def pairs(self, kkt: KKT) -> tuple[Array, Array, Array]:
-        """Each unknown's distances to its two bounds, and the function that it is paired with."""
-        problem, scales = kkt.problem, self.scales
-        units = jnp.concatenate([jnp.ones_like(kkt.x), scales.multipliers])
-        offset = (jnp.concatenate([kkt.x, kkt.multipliers]) - self.anchor) / units
-        functions = [kkt.gradient / scales.gradient, -kkt.values.constraints / scales.constraints]
-        multipliers = jnp.where(problem.is_equality, jnp.inf, kkt.multipliers / scales.multipliers)
-        return (
-            jnp.concatenate([kkt.x - problem.lower, multipliers]),
-            jnp.concatenate([problem.upper - kkt.x, jnp.full_like(multipliers, jnp.inf)]),
-            jnp.concatenate(functions) + self.pull * offset,
-        )
-
     def natural_residual(self, kkt: KKT) -> Float[Array, " n+m"]:
-        below, above, function = self.pairs(kkt)
+        below, above, function = self._pairs(kkt)
         return jnp.clip(function, -above, below)
 
     def equation(self, kkt: KKT) -> Equation:
-        return between(*self.pairs(kkt), self.mu)
+        below, above, function = self._pairs(kkt)
+        return between(below, above if kkt.problem.has_upper else None, function, self.mu)
 
     def newton_step(
         self, kkt: KKT, equation: Equation, damping: Float[Array, " n+m"]
@@ -63,12 +51,27 @@ class Subproblem(NamedTuple):
         step = jacobian.solve(scale, diagonal[:n], weights, rhs)
         return jnp.concatenate([step, weights * jacobian.times_a(step) + shift])
 
+    def _pairs(self, kkt: KKT) -> tuple[Array, Array, Array]:
+        """The unknowns' distances to their bounds, and the functions that they are paired with."""
+        problem, scales = kkt.problem, self.scales
+        units = jnp.concatenate([jnp.ones_like(kkt.x), scales.multipliers])
+        offset = (jnp.concatenate([kkt.x, kkt.multipliers]) - self.anchor) / units
+        functions = [kkt.gradient / scales.gradient, -kkt.values.constraints / scales.constraints]
+        multipliers = jnp.where(problem.is_equality, jnp.inf, kkt.multipliers / scales.multipliers)
+        return (
+            jnp.concatenate([kkt.x - problem.lower, multipliers]),
+            jnp.concatenate([problem.upper - kkt.x, jnp.full_like(multipliers, jnp.inf)]),
+            jnp.concatenate(functions) + self.pull * offset,
+        )
 
-def between(below: Array, above: Array, function: Array, mu: Array | float) -> Equation:
+
+def between(below: Array, above: Array | None, function: Array, mu: Array | float) -> Equation:
     """Zero where `function` vanishes or presses the unknown against one of its two bounds.
 
     `below` and `above` are the unknown's distances to them.
     """
+    if above is None:
+        return _fischer_burmeister(below, function, mu)
     inner = _fischer_burmeister(above, -function, mu)
     outer = _fischer_burmeister(below, -inner.residual, mu)
     fixed = (below == 0) & (above == 0)
@@ -83,17 +86,12 @@ def _fischer_burmeister(a: Array, b: Array, mu: Array | float) -> Equation:
     """a + b - sqrt(a² + b² + 2 mu), zero where a, b >= 0 and ab = mu. It is `b` for a huge `a`."""
     info = jnp.finfo(b.dtype)
     absent = a > float(info.max) ** 0.45
-    a = jnp.where(absent, 1, a)
     mu = jnp.maximum(mu, float(info.tiny) ** 0.75)
     root = jnp.sqrt(a * a + b * b + 2 * mu)
-
-    # Near a solution the plain formulas subtract nearly equal numbers.
-    def slope(own: Array, other: Array) -> Array:
-        return jnp.where(own > 0, (other * other + 2 * mu) / (root + own), root - own) / root
-
+    # Near a solution the plain formula subtracts nearly equal numbers.
     value = jnp.where(a + b > 0, 2 * (a * b - mu) / (a + b + root), a + b - root)
     return Equation(
         jnp.where(absent, b, value),
-        jnp.where(absent, 0, slope(a, b)),
-        jnp.where(absent, 1, slope(b, a)),
+        jnp.where(absent, 0, jnp.maximum(1 - a / root, 0)),
+        jnp.where(absent, 1, jnp.maximum(1 - b / root, 0)),
     )

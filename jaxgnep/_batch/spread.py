@@ -1,0 +1,120 @@
+"""Sharing a batch among devices, and on a CPU among its cores."""
+
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Int
+from tqdm import tqdm
+
+from .._solution import Solution, is_concrete
+from .._task import Task
+from .queue import solve_queue
+
+_DEVICES = "jaxgnep_devices"
+
+
+def mesh_of(devices: Sequence[Any]) -> Mesh:
+    return Mesh(np.array(devices), (_DEVICES,), axis_types=(AxisType.Auto,))
+
+
+@eqx.filter_jit
+def in_one_program(batched: Task, common: Task, size: int, chunk: int, mesh: Mesh) -> Solution:
+    """For a batch that is traced, or that is itself spread over hosts."""
+    share = max(1, -(-size // mesh.size))
+    chunk = min(chunk, share)
+    capacity = -(-share // chunk) * chunk
+    padding = mesh.size * capacity - size
+
+    def pad(leaf: Array) -> Array:
+        return jnp.pad(leaf, [(0, padding)] + [(0, 0)] * (leaf.ndim - 1))
+
+    counts = np.clip(size - capacity * np.arange(mesh.size), 0, capacity).astype(np.int32)
+    solutions = _on_devices(jax.tree.map(pad, batched), common, counts, chunk, mesh)
+    return jax.tree.map(lambda leaf: leaf[:size], solutions)
+
+
+def in_blocks(
+    batched: Task, common: Task, size: int, chunk: int, mesh: Mesh, progress: bool
+) -> Solution | None:
+    """Feed one program of fixed shape from the host. `None` if the game turns out to be traced."""
+    capacity = chunk * int(np.clip(2**17 // chunk, 1, 64))
+    batched = jax.tree.map(np.asarray, batched)
+
+    def launch(shares: Sequence[slice]) -> Solution:
+        def fill(leaf: np.ndarray) -> np.ndarray:
+            block = np.zeros((mesh.size, capacity, *leaf.shape[1:]), leaf.dtype)
+            for rows, share in zip(block, shares, strict=True):
+                rows[: share.stop - share.start] = leaf[share]
+            return block.reshape(mesh.size * capacity, *leaf.shape[1:])
+
+        counts = np.array([share.stop - share.start for share in shares], np.int32)
+        return _block(jax.tree.map(fill, batched), common, counts, chunk, mesh)
+
+    # An empty block compiles the program before any thread starts, and shows what it returns.
+    empty = launch([slice(0, 0)] * mesh.size)
+    if not is_concrete(empty):
+        return None
+    results = jax.tree.map(lambda leaf: np.empty((size, *leaf.shape[1:]), leaf.dtype), empty)
+    x64 = jax.config.read("jax_enable_x64")
+
+    def solve_block(shares: Sequence[slice]) -> int:
+        with jax.enable_x64(x64):  # The caller may have set it for its own thread alone.
+            block = jax.device_get(launch(shares))
+        for result, leaf in zip(jax.tree.leaves(results), jax.tree.leaves(block), strict=True):
+            for device, share in enumerate(shares):
+                result[share] = leaf[device * capacity :][: share.stop - share.start]
+        return shares[-1].stop - shares[0].start
+
+    threads = min(_threads(mesh), max(1, size // (chunk * mesh.size)))
+    workers = threads * mesh.size
+    ends = np.linspace(0, size, workers * -(-size // (workers * capacity)) + 1).astype(int)
+    shares = [slice(*pair) for pair in zip(ends, ends[1:], strict=False)]
+    blocks = [shares[first : first + mesh.size] for first in range(0, len(shares), mesh.size)]
+    pool = ThreadPoolExecutor(threads)
+    try:
+        with tqdm(total=size, unit="game", disable=not progress) as bar:
+            for solved in (pool.map if threads > 1 else map)(solve_block, blocks):
+                bar.update(solved)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return jax.device_put(results)
+
+
+@eqx.filter_jit
+def _block(batched: Task, common: Task, counts: Array, chunk: int, mesh: Mesh) -> Solution:
+    solutions = _on_devices(batched, common, counts, chunk, mesh)
+    if not mesh.is_multi_process:
+        return solutions
+    return jax.lax.with_sharding_constraint(solutions, NamedSharding(mesh, PartitionSpec()))
+
+
+def _on_devices(
+    batched: Task, common: Task, counts: Int[Any, " devices"], chunk: int, mesh: Mesh
+) -> Solution:
+    """Each device works through its own queue, and hears nothing of the others."""
+    arrays, rest = eqx.partition(common, eqx.is_array)
+
+    def local(batched: Task, arrays: Task, counts: Array) -> Solution:
+        return solve_queue(batched, eqx.combine(arrays, rest), counts[0], chunk)
+
+    if mesh.size == 1 and mesh.devices[0] == jax.local_devices()[0]:
+        return local(batched, arrays, jnp.asarray(counts))
+    split, whole = PartitionSpec(_DEVICES), PartitionSpec()
+    return jax.shard_map(
+        local, mesh=mesh, in_specs=(split, whole, split), out_specs=split, check_vma=False
+    )(batched, arrays, counts)
+
+
+def _threads(mesh: Mesh) -> int:
+    """A loop of small kernels keeps one core busy, so a CPU device gets several at once."""
+    if mesh.is_multi_process or mesh.devices[0].platform != "cpu":
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, (cores or 1) // mesh.size)

@@ -1,0 +1,33 @@
+"""Solving one square system."""
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+from jaxtyping import Array, Float
+
+# Up to this size, a batch spends longer calling LAPACK than eliminating.
+_TINY = 8
+
+
+def solve_square(matrix: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """With partial pivoting. A singular matrix gives a result that is not finite."""
+    if len(matrix) > _TINY:
+        return jax.scipy.linalg.lu_solve(jax.scipy.linalg.lu_factor(matrix), rhs)
+    return _gauss_jordan(jnp.hstack([matrix, rhs]))[:, len(matrix) :]
+
+
+def _gauss_jordan(tableau: Float[Array, "n n+k"]) -> Float[Array, "n n+k"]:
+    index = jnp.arange(len(tableau), dtype=jnp.int32)
+
+    def entry(array: Array, position: Array, axis: int = 0) -> Array:
+        return jnp.moveaxis(array, axis, 0).at[position].get(mode="promise_in_bounds")
+
+    def eliminate(tableau: Array, k: Array) -> tuple[Array, None]:
+        column = entry(tableau, k, axis=1)
+        pivot = jax.lax.argmax(jnp.where(index >= k, jnp.abs(column), -1), 0, jnp.int32)
+        row = entry(tableau, pivot) / entry(column, pivot)
+        displaced = entry(tableau, k) - entry(column, k) * row
+        others = jnp.where((index == pivot)[:, None], displaced, tableau - column[:, None] * row)
+        return jnp.where((index == k)[:, None], row, others), None
+
+    return jax.lax.scan(eliminate, tableau, index)[0]
