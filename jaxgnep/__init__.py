@@ -1,29 +1,71 @@
 """Generalized Nash equilibrium problems in JAX: compiled, batched and differentiable."""
 
+from ._analysis.diagnose import diagnose
+from ._analysis.feasibility import ErrorBound, error_bound, feasibility_game
+from ._analysis.monotonicity import Monotonicity, monotonicity
+from ._analysis.multistart import Equilibria, find_equilibria
+from ._analysis.qualifications import Qualification, Qualifications, constraint_qualifications
 from ._analysis.sensitivity import Sensitivity, sensitivity
+from ._analysis.starts import random_starts
+from ._analysis.verify import BestResponse, Verification, best_response, verify
 from ._batch.solve import solve_batch
+from ._model.aggregative import AggregativeGame
 from ._model.game import Game
 from ._model.layout import Multipliers
 from ._model.players import Player, Population
+from ._model.trajectory import Trajectory, TrajectoryGame, TrajectoryPlayer
 from ._solution import History, Residuals, Solution, Stats, Status
 from ._solve import solve
 from ._solvers.accelerated import AcceleratedALM
 from ._solvers.alm import ALM
 
+# isort: split
+# These are built on the names above.
+from . import games
+from ._horizon import Rollout, receding_horizon
+from ._learning.fit import Fit, fit
+from ._learning.layer import EquilibriumLayer
+
 __all__ = [
     "ALM",
     "AcceleratedALM",
+    "AggregativeGame",
+    "BestResponse",
+    "Equilibria",
+    "EquilibriumLayer",
+    "ErrorBound",
+    "Fit",
     "Game",
     "History",
+    "Monotonicity",
     "Multipliers",
     "Player",
     "Population",
+    "Qualification",
+    "Qualifications",
     "Residuals",
+    "Rollout",
     "Sensitivity",
     "Solution",
     "Stats",
     "Status",
+    "Trajectory",
+    "TrajectoryGame",
+    "TrajectoryPlayer",
+    "Verification",
+    "best_response",
+    "constraint_qualifications",
+    "diagnose",
+    "error_bound",
+    "feasibility_game",
+    "find_equilibria",
+    "fit",
+    "games",
+    "monotonicity",
+    "random_starts",
+    "receding_horizon",
     "sensitivity",
     "solve",
     "solve_batch",
+    "verify",
 ]

@@ -33,6 +33,15 @@ class Scales(NamedTuple):
     multipliers: Float[Array, " m"]
 
 
+class Units(NamedTuple):
+    """What each residual is divided by before it is compared with the tolerance."""
+
+    constraints: Float[Array, " m"]
+    bounds: Float[Array, " n"]
+    gradient: Float[Array, " n"]
+    products: Float[Array, " players"]
+
+
 class KKT(eqx.Module):
     """A problem, linearised at a point."""
 
@@ -50,14 +59,16 @@ class KKT(eqx.Module):
         self.problem, self.x, self.multipliers = problem, x, multipliers
         self.values, self.jacobian = problem.linearize(x, multipliers)
         absolute = jax.tree.map(jnp.abs, self.jacobian)
-        objective = jnp.abs(self.gradient - self.jacobian.times_b(multipliers))
-        reach = self._reach()
+        objective = jnp.abs(self.gradient - self.jacobian.times_b(multipliers)) + problem.least_size
+        reach = self.reach()
         self.gradient_terms = absolute.times_h(reach) + objective
         self.constraint_terms = absolute.times_a(reach)
-        slopes = jnp.abs(self.values.constraints) / (10 * self.length.max())
+        # Where a constraint is flat its value must serve as its size, unless that is rounding.
+        norms, values = self.jacobian.row_norms(), jnp.abs(self.values.constraints)
+        values = jnp.where((norms == 0) & (values <= problem.precision.tol), 0, values)
         self.sizes = Sizes(
             problem.variables.max(absolute.times_h(self.length) + objective),
-            jnp.maximum(self.jacobian.row_norms(), slopes),
+            jnp.maximum(norms, values / (10 * self.length.max())),
         )
         self.scales = self._scales(absolute)
 
@@ -82,33 +93,44 @@ class KKT(eqx.Module):
         pressed = self.problem.room(self.x, -gradient) < 1e-3 * self.length
         return Point(self.x, self.multipliers, jnp.where(pressed, -gradient, 0))
 
-    def residuals(self, bound_multipliers: Float[Array, " n"], at_start: Sizes) -> Residuals:
-        """The paper's R_f, R_o and R_c, divided by units that are one on a well-scaled game.
+    def units(self, at_start: Sizes) -> Units:
+        """All one on a well-scaled game.
 
         A unit grows where rounding would put the tolerance out of reach. It shrinks for a
         function that is tiny both here and `at_start`, as the test would then pass anywhere.
         """
-        problem, (gradient, constraints) = self.problem, self.values
-        variables, large = problem.variables, problem.precision.large
+        variables, large = self.problem.variables, self.problem.precision.large
         floors = Sizes(*map(_tightened, self.sizes, at_start))
-        gradient_units = _finite(self.gradient_terms) / large
-        constraint_units = _finite(self.constraint_terms) / large
+        gradient = _finite(self.gradient_terms) / large
+        constraints = _finite(self.constraint_terms) / large
+        products = variables.max(gradient * self.length)
+        products += self._per_player(jnp.abs(self.multipliers) * constraints)
+        return Units(
+            constraints=jnp.maximum(constraints, floors.constraints),
+            bounds=jnp.maximum(self.length / large, 1),
+            gradient=jnp.maximum(gradient, variables.spread(floors.players)),
+            products=jnp.maximum(products, floors.players),
+        )
 
-        outside = jnp.maximum(problem.lower - self.x, self.x - problem.upper)
-        violation = jnp.abs(problem.violation(constraints))
-        violation /= jnp.maximum(constraint_units, floors.constraints)
+    def violations(self, units: Units) -> Float[Array, " players"]:
+        """Each player's largest."""
+        rows, outside = self._violations(units)
+        rows = self.problem.rows.max(rows)
+        return jnp.maximum(jnp.maximum(rows[:-1], rows[-1]), self.problem.variables.max(outside))
+
+    def residuals(self, bound_multipliers: Float[Array, " n"], at_start: Sizes) -> Residuals:
+        """The paper's R_f, R_o and R_c, each divided by its unit."""
+        problem, units, (gradient, constraints) = self.problem, self.units(at_start), self.values
         stationarity = jnp.abs(jnp.where(problem.is_fixed, 0, gradient + bound_multipliers))
-        stationarity /= jnp.maximum(gradient_units, variables.spread(floors.players))
-
         slack = jnp.where(bound_multipliers == 0, 0, problem.room(self.x, bound_multipliers))
-        products = self._per_player(self.multipliers * constraints)
-        products -= variables.sum(jnp.where(slack == 0, 0, jnp.abs(bound_multipliers) * slack))
-        product_units = variables.max(gradient_units * self.length)
-        product_units += self._per_player(jnp.abs(self.multipliers) * constraint_units)
+        of_bounds = jnp.where(slack == 0, 0, jnp.abs(bound_multipliers) * slack)
+        products = self._per_player(self.multipliers * constraints) - problem.variables.sum(
+            of_bounds
+        )
         return Residuals(
-            feasibility=jnp.maximum(violation.max(initial=0), (outside / self._far()).max()),
-            optimality=stationarity.max(),
-            complementarity=jnp.max(jnp.abs(products) / jnp.maximum(product_units, floors.players)),
+            feasibility=jnp.concatenate(self._violations(units)).max(initial=0),
+            optimality=jnp.max(stationarity / units.gradient),
+            complementarity=jnp.max(jnp.abs(products) / units.products),
         )
 
     def natural_residual(self) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
@@ -141,19 +163,21 @@ class KKT(eqx.Module):
         held = slack <= jnp.maximum(self.multipliers / scales.multipliers, noise)
         return at_lower | at_upper, held | problem.is_equality
 
-    def negative_curvature(self) -> tuple[Float[Array, " players"], Float[Array, " n"]]:
-        """For each player at a saddle or a maximum, the relative curvature and the way down.
-
-        Only constraints with a clear multiplier hold the player, so the way may be blocked.
-        """
-        problem, scales = self.problem, self.scales
-        clear = problem.precision.tol**0.5
+    def clearly_active(self) -> tuple[Bool[Array, " n"], Bool[Array, " m"]]:
+        """As `active`, but only those with a multiplier that is plainly not zero."""
+        problem, scales, clear = self.problem, self.scales, self.problem.precision.tol**0.5
         pressed = jnp.abs(self.point().bound_multipliers) > clear * scales.gradient
-        held = problem.is_equality | (self.multipliers > clear * scales.multipliers)
-        free = ~pressed & ~problem.is_fixed
-        return self.jacobian.negative_curvature(problem.variables, 1 / scales.gradient, free, held)
+        held = self.multipliers > clear * scales.multipliers
+        return pressed | problem.is_fixed, held | problem.is_equality
 
-    def _reach(self) -> Float[Array, " n"]:
+    def negative_curvature(
+        self, at_bound: Bool[Array, " n"], held: Bool[Array, " m"]
+    ) -> tuple[Float[Array, " players"], Float[Array, " n"]]:
+        """For each player at a saddle or a maximum, the relative curvature and the way down."""
+        scale = 1 / self.scales.gradient
+        return self.jacobian.negative_curvature(self.problem.variables, scale, ~at_bound, held)
+
+    def reach(self) -> Float[Array, " n"]:
         """How far each variable's derivatives can be trusted to say how large a term is.
 
         A logarithm's say nothing beyond the nearest bound. The cap keeps iterates that run off
@@ -164,8 +188,10 @@ class KKT(eqx.Module):
         cap = precision.large / precision.tol**0.5
         return jnp.minimum(jnp.minimum(self.length, cap), 1e3 * distance)
 
-    def _far(self) -> Float[Array, " n"]:
-        return jnp.maximum(self.length / self.problem.precision.large, 1)
+    def _violations(self, units: Units) -> tuple[Float[Array, " m"], Float[Array, " n"]]:
+        rows = jnp.abs(self.problem.violation(self.values.constraints))
+        outside = jnp.maximum(self.problem.lower - self.x, self.x - self.problem.upper)
+        return rows / units.constraints, outside / units.bounds
 
     def _scales(self, absolute: Jacobian) -> Scales:
         """The multipliers count, so that the objectives fade where constraints are inconsistent."""

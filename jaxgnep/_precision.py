@@ -8,6 +8,7 @@ import numpy as np
 class Precision(NamedTuple):
     eps: float
     tol: float  # The default tolerance.
+    verify_tol: float  # That of `verify`, which must pass what the solvers return.
     large: float  # Terms above this size round to more than a fiftieth of `tol`.
     far: float  # An iterate beyond this has diverged.
     rho_max: float  # Above this penalty, the objective is lost in the penalty's rounding.
@@ -23,6 +24,7 @@ class Precision(NamedTuple):
 _DOUBLE = Precision(
     eps=2.0**-52,
     tol=1e-8,
+    verify_tol=1e-6,
     large=1e6,
     far=1e20,
     rho_max=1e12,
@@ -33,6 +35,7 @@ _DOUBLE = Precision(
 _SINGLE = Precision(
     eps=2.0**-23,
     tol=1e-4,
+    verify_tol=1e-3,
     large=16.0,
     far=1e12,
     rho_max=1e4,

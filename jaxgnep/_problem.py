@@ -1,13 +1,15 @@
 """The flat problem: all that a solver may know of a game."""
 
 import abc
-from typing import NamedTuple
+from dataclasses import fields
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ._linalg.jacobian import Jacobian
+from ._linalg.limit import DenseLimit
 from ._partition import Partition
 from ._precision import Precision
 
@@ -40,6 +42,7 @@ class Problem(eqx.Module):
     weights: Float[Array, " players"]
     variables: Partition = eqx.field(static=True)
     rows: Partition = eqx.field(static=True)
+    dense_limit: DenseLimit = eqx.field(static=True)
     has_upper: bool = eqx.field(static=True)  # If not, the solvers can skip some work.
 
     @abc.abstractmethod
@@ -57,6 +60,11 @@ class Problem(eqx.Module):
         """The KKT system and its derivative."""
 
     @property
+    def least_size(self) -> Float[Array, ""] | float:
+        """The size of the gradient's terms that a larger game knows of and this part does not."""
+        return 0.0
+
+    @property
     def precision(self) -> Precision:
         return Precision.of(self.lower.dtype)
 
@@ -69,6 +77,10 @@ class Problem(eqx.Module):
         """Bounds and weights that were traced could not be checked before the solve."""
         room = (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
         return room.all() & jnp.all((self.weights > 0) & (self.weights < jnp.inf))
+
+    def frame(self) -> dict[str, Any]:
+        """The fields that every problem has, to build another kind with."""
+        return {field.name: getattr(self, field.name) for field in fields(Problem)}
 
     def zeros(self) -> Point:
         x = jnp.zeros_like(self.lower)

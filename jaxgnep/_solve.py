@@ -2,19 +2,20 @@
 
 import warnings
 from dataclasses import replace
+from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
+from ._compile import compiled
 from ._model.game import Game
 from ._model.lowering import check_values
 from ._solution import Solution, Status, is_concrete
 from ._solvers.base import Solver
 from ._task import Task
 
-_run = eqx.filter_jit(Task.run)
+_run = compiled(Task.run)
 
 
 def solve(
@@ -48,11 +49,11 @@ def solve(
     task = Task.of(game, x0, params, solver, tol)
     solution = _run(replace(task, history=bool(history), log=bool(log)))
     if is_concrete(solution) and not np.asarray(solution.success):
-        check_values(task.game, task.x0, task.params)
+        check_values(task.game, solution.x, task.params)
     return announce_failure(solution, throw)
 
 
-def announce_failure(solution: Solution, throw: bool) -> Solution:
+def announce_failure(solution: Any, throw: bool) -> Any:
     """Warn or raise, on behalf of the entry point that calls this."""
     if not is_concrete(solution):
         return solution.status.error_if(solution, ~solution.success) if throw else solution

@@ -1,5 +1,6 @@
 """One solve, from the user's arguments to a `Solution`."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -17,7 +18,7 @@ from ._kkt import KKT
 from ._model.game import Game
 from ._model.inputs import as_strategies, as_traced, working_dtype
 from ._model.layout import Layout, Multipliers
-from ._model.lowering import lower
+from ._model.lowering import complete_start, lower
 from ._problem import Point, Problem
 from ._solution import Solution, Status
 from ._solvers.accelerated import AcceleratedALM
@@ -41,7 +42,12 @@ class Task(eqx.Module):
 
     @staticmethod
     def of(
-        game: Game, x0: PyTree, params: PyTree, solver: Solver | None = None, tol: Any = None, batched: bool = False
+        game: Game,
+        x0: PyTree,
+        params: PyTree,
+        solver: Solver | None = None,
+        tol: Any = None,
+        batched: bool = False,
     ) -> "Task":
         if not isinstance(game, Game):
             raise TypeError(f"The first argument must be a Game, not a {type(game).__name__}.")
@@ -70,19 +76,26 @@ class Lowered:
     problem: Problem
 
     def __init__(self, task: Task) -> None:
-        task = replace(task, x0=constant(task.x0), multipliers=constant(task.multipliers))
+        x0 = constant(complete_start(task.game, task.x0, task.params))
+        task = replace(task, x0=x0, multipliers=constant(task.multipliers))
 
         def build() -> Problem:
             problem, self.layout = lower(task.game, task.x0, task.params)
             return problem
 
-        with jax.default_matmul_precision("highest"):
-            self.recipe = eqx.filter_closure_convert(build)
+        self.recipe = eqx.filter_closure_convert(build)
         self.task, self.problem = task, constant(self.recipe)()
 
     @cached_property
     def method(self) -> Method:
         return constant(self.task.solver)._method(self.problem, self.layout)
+
+    def moved(self, problem: Problem, x: Float[Array, " n"]) -> "Lowered":
+        """The same solver on a problem of the same layout, from the cold start `x`."""
+        other = copy.copy(self)
+        other.problem = problem
+        other.task = replace(self.task, x0=self.layout.unflatten(x), multipliers=None)
+        return other
 
     def start(self) -> Point:
         x = self.layout.flatten(self.task.x0)
@@ -101,7 +114,6 @@ class Lowered:
         invalid = ~(self.problem.is_valid & jnp.isfinite(start.x).all())
         return replace(record.explain(invalid, Status.not_finite), done=invalid)
 
-    @jax.default_matmul_precision("highest")
     def run(self, skip: Any = False, interrupt: Interrupt | None = None) -> Record:
         """The solver's loop. A batch may `skip` a member, and `interrupt` the slow ones."""
         problem, method, record = self.problem, self.method, self.record()

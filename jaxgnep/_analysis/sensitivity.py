@@ -1,10 +1,9 @@
 """Whether the derivative of a solution can be relied on."""
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._compile import compiled
 from .._implicit import restrict_to_active
 from .._kkt import KKT
 from .._linalg.pseudoinverse import null_space_inverse
@@ -43,8 +42,7 @@ def sensitivity(game: Game, solution: Solution, params: PyTree = None) -> Sensit
     return _sensitivity(Task.of(game, solution, params), solution.success)
 
 
-@eqx.filter_jit
-@jax.default_matmul_precision("highest")
+@compiled
 def _sensitivity(task: Task, success: Bool[Array, ""]) -> Sensitivity:
     kkt = Lowered(task).kkt()
     problem, restriction, n = kkt.problem, restrict_to_active(kkt), kkt.x.size

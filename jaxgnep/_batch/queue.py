@@ -55,7 +55,9 @@ def solve_queue(batched: Task, common: Task, count: Int[Array, ""], chunk: int) 
             queue.members.at[jnp.where(stragglers, back, capacity)].set(members, mode="drop"),
             (queue.head + taken) % capacity,
             queue.length - taken + stragglers.sum(dtype=jnp.int32),
-            jax.tree.map(lambda old, new: old.at[slots].set(new, mode="drop"), queue.records, records),
+            jax.tree.map(
+                lambda old, new: old.at[slots].set(new, mode="drop"), queue.records, records
+            ),
         )
 
     def blank(member: Task) -> Record:

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 from jaxtyping import ArrayLike, PyTree
 
+from .._compile import is_transformed
 from .._model.game import Game
 from .._solution import Solution, is_concrete
 from .._solve import announce_failure
@@ -59,11 +60,10 @@ def solve_batch(
     if chunk_size is not None:
         check_count(chunk_size, "chunk_size", 1)
     chunk = int(chunk_size or _default_chunk(batched, common, mesh.devices[0].platform))
-    solution = None
-    if is_concrete(eqx.filter((batched, common), eqx.is_array)):
-        solution = in_blocks(batched, common, size, chunk, mesh, progress)
-    if solution is None:
+    if is_transformed() or not is_concrete(eqx.filter((batched, common), eqx.is_array)):
         solution = in_one_program(batched, common, size, chunk, mesh)
+    else:
+        solution = in_blocks(batched, common, size, chunk, mesh, progress)
     return announce_failure(solution, throw)
 
 
@@ -71,5 +71,5 @@ def _default_chunk(batched: Task, common: Task, platform: str) -> int:
     """A CPU wants a chunk that stays in its cache; an accelerator, all that fits in memory."""
     n = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(batched.x0))
     n += sum(leaf.size for leaf in jax.tree.leaves(common.x0))
-    wanted = min(128, 1024 // n) if platform == "cpu" else min(16384, 2**26 // n**2)
+    wanted = min(256, 2048 // n) if platform == "cpu" else min(16384, 2**26 // n**2)
     return 2 ** int(math.log2(max(wanted, 1)))

@@ -13,7 +13,8 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 from tqdm import tqdm
 
-from .._solution import Solution, is_concrete
+from .._compile import compiled
+from .._solution import Solution
 from .._task import Task
 from .queue import solve_queue
 
@@ -24,7 +25,7 @@ def mesh_of(devices: Sequence[Any]) -> Mesh:
     return Mesh(np.array(devices), (_DEVICES,), axis_types=(AxisType.Auto,))
 
 
-@eqx.filter_jit
+@compiled
 def in_one_program(batched: Task, common: Task, size: int, chunk: int, mesh: Mesh) -> Solution:
     """For a batch that is traced, or that is itself spread over hosts."""
     share = max(1, -(-size // mesh.size))
@@ -42,8 +43,8 @@ def in_one_program(batched: Task, common: Task, size: int, chunk: int, mesh: Mes
 
 def in_blocks(
     batched: Task, common: Task, size: int, chunk: int, mesh: Mesh, progress: bool
-) -> Solution | None:
-    """Feed one program of fixed shape from the host. `None` if the game turns out to be traced."""
+) -> Solution:
+    """Feed one program of fixed shape from the host."""
     capacity = chunk * int(np.clip(2**17 // chunk, 1, 64))
     batched = jax.tree.map(np.asarray, batched)
 
@@ -59,8 +60,6 @@ def in_blocks(
 
     # An empty block compiles the program before any thread starts, and shows what it returns.
     empty = launch([slice(0, 0)] * mesh.size)
-    if not is_concrete(empty):
-        return None
     results = jax.tree.map(lambda leaf: np.empty((size, *leaf.shape[1:]), leaf.dtype), empty)
     x64 = jax.config.read("jax_enable_x64")
 
@@ -87,7 +86,7 @@ def in_blocks(
     return jax.device_put(results)
 
 
-@eqx.filter_jit
+@compiled
 def _block(batched: Task, common: Task, counts: Array, chunk: int, mesh: Mesh) -> Solution:
     solutions = _on_devices(batched, common, counts, chunk, mesh)
     if not mesh.is_multi_process:

@@ -6,7 +6,7 @@ from jaxtyping import Array, Bool, Float
 from .._partition import Partition
 from .curvature import lowest_eigenpairs
 from .elimination import solve_square
-from .jacobian import Jacobian, LinearMap, Restriction
+from .jacobian import Jacobian, LinearMap, NewtonSystem, Restriction
 from .pseudoinverse import saddle_point_inverse
 
 
@@ -27,24 +27,21 @@ class DenseJacobian(Jacobian):
     def row_norms(self) -> Float[Array, " m"]:
         return jnp.linalg.norm(self.a, axis=1)
 
-    def solve(
-        self,
-        scale: Float[Array, " n"],
-        diagonal: Float[Array, " n"],
-        weights: Float[Array, " m"],
-        rhs: Float[Array, " n"],
-    ) -> Float[Array, " n"]:
+    def solve(self, system: NewtonSystem) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
+        scale, diagonal, rhs, weights, shift = system
         matrix = scale[:, None] * (self.h + (self.b * weights) @ self.a) + jnp.diag(diagonal)
-        return solve_square(matrix, rhs[:, None])[:, 0]
+        step = solve_square(matrix, (rhs - scale * (self.b @ shift))[:, None])[:, 0]
+        return step, weights * (self.a @ step) + shift
 
     def restricted(self, restriction: Restriction) -> Float[Array, "n+m n+m"]:
+        self.limit.check(restriction.rows.size, restriction.rows.size, self.h.dtype)
         corner = jnp.zeros((len(self.a), len(self.a)), self.a.dtype)
         matrix = jnp.block([[self.h, self.b], [self.a, corner]])
         kept = restriction.rows != 0
         scaled = restriction.rows[:, None] * matrix * restriction.columns
         return jnp.where(kept[:, None] & kept, scaled, jnp.eye(kept.size, dtype=matrix.dtype))
 
-    def invert(self, restriction: Restriction) -> tuple[LinearMap, LinearMap]:
+    def invert(self, restriction: Restriction) -> tuple[LinearMap, NewtonSystem, LinearMap]:
         inverse = saddle_point_inverse(self.restricted(restriction), len(self.h), restriction.noise)
         return (lambda rhs: inverse @ rhs), (lambda rhs: rhs @ inverse)
 

@@ -8,12 +8,23 @@ import equinox as eqx
 from jaxtyping import Array, Bool, Float
 
 from .._partition import Partition
+from .limit import DenseLimit
 
 if TYPE_CHECKING:
     from .dense import DenseJacobian
 
 
 LinearMap = Callable[[Float[Array, " n+m"]], Float[Array, " n+m"]]
+
+
+class NewtonSystem(NamedTuple):
+    """`scale (H dx + B dy) + diagonal dx = rhs` and `dy = weights (A dx) + shift`, entrywise."""
+
+    scale: Float[Array, " n"]
+    diagonal: Float[Array, " n"]
+    rhs: Float[Array, " n"]
+    weights: Float[Array, " m"]
+    shift: Float[Array, " m"]
 
 
 class Restriction(NamedTuple):
@@ -33,7 +44,10 @@ class Jacobian(eqx.Module):
 
     In an optimisation problem `H` would be symmetric and `B` the transpose of `A`. In a game
     neither holds: a column of `B` keeps only the entries of its constraint's owner.
+    Applying `abs` to every leaf must give a Jacobian that bounds this one's entries.
     """
+
+    limit: DenseLimit = eqx.field(static=True)
 
     @abc.abstractmethod
     def times_h(self, vector: Float[Array, " n"]) -> Float[Array, " n"]: ...
@@ -49,14 +63,8 @@ class Jacobian(eqx.Module):
         """The Euclidean length of each row of `A`."""
 
     @abc.abstractmethod
-    def solve(
-        self,
-        scale: Float[Array, " n"],
-        diagonal: Float[Array, " n"],
-        weights: Float[Array, " m"],
-        rhs: Float[Array, " n"],
-    ) -> Float[Array, " n"]:
-        """Solve with `diag(scale) (H + B diag(weights) A) + diag(diagonal)`."""
+    def solve(self, system: NewtonSystem) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
+        """`(dx, dy)`, from one factorization."""
 
     @abc.abstractmethod
     def invert(self, restriction: Restriction) -> tuple[LinearMap, LinearMap]:

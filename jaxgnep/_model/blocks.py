@@ -9,10 +9,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from .._linalg.dense import DenseJacobian
+from .._linalg.jacobian import Jacobian
 from .._problem import Problem, Values
 
 Index = Int[Array, ""] | None
 Traced = Callable[[Float[Array, " n"], Index], Array]
+
+
+def without_infinite_limits(constraints: Float[Array, " m"]) -> Float[Array, " m"]:
+    """A constraint that is -inf becomes a constant one that holds."""
+    return jnp.where(constraints == -jnp.inf, -1, constraints)
 
 
 class Block(eqx.Module):
@@ -76,7 +82,7 @@ class Block(eqx.Module):
     def _constraints(self, x: Array, i: Index) -> Array:
         parts = [function(x, i) for function in self.constraint_functions]
         values = jnp.concatenate(parts) if parts else jnp.zeros(0, x.dtype)
-        return jnp.where(values == -jnp.inf, -1, values)  # An infinite limit is no limit.
+        return without_infinite_limits(values)
 
     def _full_gradient(self, x: Array, i: Index, multipliers: Array) -> tuple[Array, Array]:
         def lagrangian(x: Array) -> tuple[Array, Array]:
@@ -109,7 +115,8 @@ class BlockProblem(Problem):
 
     def linearize(
         self, x: Float[Array, " n"], multipliers: Float[Array, " m"]
-    ) -> tuple[Values, DenseJacobian]:
+    ) -> tuple[Values, Jacobian]:
+        self.dense_limit.check(x.size + multipliers.size, x.size, x.dtype)
         parts = [block.linearize(x, part) for block, part in self._split(multipliers)]
         values, hessians, gradients = zip(*parts, strict=True)
         # A fixed variable may sit where a root or a logarithm has no finite derivative.
@@ -120,7 +127,7 @@ class BlockProblem(Problem):
         own = jnp.where(self.variables.index()[:, None] == owner, all_gradients.T, 0)
         if self.shared is not None:
             own = jnp.where(owner == self.variables.groups, self._weigh(all_gradients.T), own)
-        return self._join(values), DenseJacobian(hessian, own, all_gradients)
+        return self._join(values), DenseJacobian(self.dense_limit, hessian, own, all_gradients)
 
     def _all_blocks(self) -> tuple[Block, ...]:
         return self.blocks if self.shared is None else (*self.blocks, self.shared)

@@ -19,13 +19,17 @@ def check_player(player: Any, who: str) -> None:
         )
     arguments = ("x", "i", "params") if isinstance(player, Population) else ("x", "params")
     check_function(player.objective, f"The objective of {who}", arguments)
-    for name in ("ineq", "eq"):
-        if getattr(player, name) is not None:
-            check_function(getattr(player, name), f"`{name}` of {who}", arguments)
+    check_functions(arguments, who, ineq=player.ineq, eq=player.eq)
     for name in ("lower", "upper"):
         if callable(getattr(player, name)):
             check_function(getattr(player, name), f"`{name}` of {who}", ("params",))
     check_bounds(player.lower, player.upper, who)
+
+
+def check_functions(arguments: tuple[str, ...], who: str | None = None, **optional: Any) -> None:
+    for name, function in optional.items():
+        if function is not None:
+            check_function(function, f"`{name}`" + (f" of {who}" if who else ""), arguments)
 
 
 def check_function(function: Any, what: str, arguments: tuple[str, ...]) -> None:

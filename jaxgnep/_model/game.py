@@ -1,12 +1,15 @@
 """Players, and the constraints that they share."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import equinox as eqx
 
-from .checks import check_function, check_player, check_weights
+from .checks import check_functions, check_player, check_weights
 from .players import AbstractPlayer, Function
+
+DENSE_LIMIT = 5000
 
 
 class Game(eqx.Module):
@@ -23,6 +26,8 @@ class Game(eqx.Module):
             multiplier on a shared constraint is the common one over its weight. A container
             like `players`, or a function of `params` that returns one. A population takes one
             weight, or one for each member.
+        dense_limit: The game is refused if it needs a dense matrix with more entries than a square
+            one of this size.
     """
 
     players: Any
@@ -30,6 +35,7 @@ class Game(eqx.Module):
     shared_eq: Function | None
     variational: bool = eqx.field(static=True)
     weights: Any
+    dense_limit: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -39,28 +45,21 @@ class Game(eqx.Module):
         shared_eq: Function | None = None,
         variational: bool = True,
         weights: Any = None,
+        dense_limit: int = DENSE_LIMIT,
     ) -> None:
-        if not isinstance(players, list | tuple | Mapping):
-            raise TypeError(
-                "`players` must be a list, tuple or dict of Player and Population, "
-                f"not a {type(players).__name__}."
-            )
-        if not players:
-            raise ValueError("A game needs at least one player.")
-        if isinstance(players, Mapping):
-            players = dict(players)
-        self.players = list(players) if isinstance(players, list) else players
+        self.players = as_container(players)
         self.shared_ineq = shared_ineq
         self.shared_eq = shared_eq
         self.variational = bool(variational)
         self.weights = weights
+        self.dense_limit = dense_limit
 
     def __check_init__(self) -> None:
+        if not isinstance(self.dense_limit, Real) or not self.dense_limit >= 1:
+            raise ValueError(f"`dense_limit` must be at least 1, but is {self.dense_limit!r}.")
         for key in keys(self.players):
             check_player(self.players[key], label(key))
-        for name in ("shared_ineq", "shared_eq"):
-            if getattr(self, name) is not None:
-                check_function(getattr(self, name), f"`{name}`", ("x", "params"))
+        check_functions(("x", "params"), shared_ineq=self.shared_ineq, shared_eq=self.shared_eq)
         if self.weights is not None:
             if not self.variational:
                 raise ValueError(
@@ -68,6 +67,17 @@ class Game(eqx.Module):
                     "`variational=False` leaves free. Drop one of the two."
                 )
             check_weights(self.weights)
+
+
+def as_container(players: Any) -> Any:
+    """A copy of the user's list, tuple or dict of players."""
+    if not isinstance(players, list | tuple | Mapping):
+        raise TypeError(f"`players` must be a list, tuple or dict, not a {type(players).__name__}.")
+    if not players:
+        raise ValueError("A game needs at least one player.")
+    if isinstance(players, Mapping):
+        return dict(players)
+    return list(players) if isinstance(players, list) else players
 
 
 def keys(players: Any) -> list[Any]:

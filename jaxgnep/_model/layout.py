@@ -83,7 +83,7 @@ def unpack_all(packings: tuple[Packing, ...], vector: Any) -> list[PyTree]:
     return trees
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Layout:
     """Where each strategy and multiplier lies.
 

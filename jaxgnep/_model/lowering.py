@@ -1,6 +1,7 @@
 """From a game, a start and `params` to a flat problem. Each user function is traced once."""
 
 from dataclasses import replace
+from functools import singledispatch
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._linalg.limit import DenseLimit
 from .._partition import Partition
+from .._problem import Problem
 from .blocks import Block, BlockProblem, Index, Traced
 from .checks import blaming, check_bounds, check_weights
 from .game import Game, keys, label, like
@@ -31,7 +34,19 @@ class _IgnoreIndex(eqx.Module):
         return self.function(x, None)
 
 
-def lower(game: Game, x0: PyTree, params: PyTree) -> tuple[BlockProblem, Layout]:
+@singledispatch
+def complete_start(game: Game, x0: PyTree, params: PyTree) -> PyTree:
+    """A kind of game may let users state only a part of the start."""
+    return x0
+
+
+@singledispatch
+def lower(game: Game, x0: PyTree, params: PyTree) -> tuple[Problem, Layout]:
+    """A kind of game that has structure registers its own version."""
+    return lower_dense(game, x0, params)
+
+
+def lower_dense(game: Game, x0: PyTree, params: PyTree) -> tuple[BlockProblem, Layout]:
     """`x0` has been through `as_strategies`, and gives only the shapes and the dtype."""
     layout = _strategy_layout(game, x0)
     x = layout.flatten(x0)
@@ -70,6 +85,7 @@ def lower(game: Game, x0: PyTree, params: PyTree) -> tuple[BlockProblem, Layout]
         weights=layout.per_player(_weights(game, params), "`weights`", x.dtype),
         variables=Partition.of((block.count, block.size) for block in blocks),
         rows=Partition.of((packing.count, packing.size) for packing in packings),
+        dense_limit=DenseLimit(game.dense_limit),
         has_upper=any(game.players[key].upper is not None for key in keys(game.players)),
         blocks=tuple(blocks),
         shared=common if common.rows else None,

@@ -43,12 +43,20 @@ class AcceleratedALM(Solver):
         check_count(self.restarts, "restarts", 0)
 
     def _method(self, problem: Problem, layout: Any) -> "_Method":
-        return _Method(self.max_steps, self.restarts)
+        return _Method(self.max_steps, self.restarts, descend=False)
+
+
+class Descent(Solver):
+    """For one player's problem: go downhill from the start, and never begin again."""
+
+    def _method(self, problem: Problem, layout: Any) -> "_Method":
+        return _Method(max_steps=1000, restarts=0, descend=True)
 
 
 class _Method(Method):
     max_steps: int = eqx.field(static=True)
     restarts: int = eqx.field(static=True)
+    descend: bool = eqx.field(static=True)
 
     @property
     def iterates(self) -> int:
@@ -58,7 +66,9 @@ class _Method(Method):
         x = problem.inside(start.x, 0.0) if warm else _well_inside(problem, start.x)
         z = jnp.concatenate([x, start.multipliers])
         sizes = Sizes.unknown(problem)
-        return _State(record, Attempt.begin(problem, z, jnp.array(False)), sizes, x, jnp.int32(0))
+        return _State(
+            record, Attempt.begin(problem, z, jnp.array(self.descend)), sizes, x, jnp.int32(0)
+        )
 
     def step(self, problem: Problem, state: _State) -> _State:
         """Evaluate the trial point, judge it, and choose the next one."""
@@ -80,7 +90,12 @@ class _Method(Method):
         record = record.count(verdict.renewed & ~state.attempt.search.is_fresh, 1, advances, rho)
 
         converged = live & (attempt.ending == Status.solved) & kkt.is_finite
-        way_down = when_any(converged, lambda: kkt.negative_curvature()[1], jnp.zeros_like(kkt.x))
+        converged &= self.restarts > 0
+        way_down = when_any(
+            converged,
+            lambda: kkt.negative_curvature(*kkt.clearly_active())[1],
+            jnp.zeros_like(kkt.x),
+        )
         failed = attempt.is_over & (attempt.ending != Status.solved)
         # A verdict of infeasibility is local, but one that is found again is seldom wrong.
         confirmed = (attempt.ending == Status.infeasible) & (state.restarts > 0)

@@ -150,7 +150,9 @@ def judge(attempt: Attempt, kkt: KKT, live: Bool[Array, ""]) -> tuple[Attempt, V
     )
     too_slow = (attempt.newton.idle >= _NEWTON_PATIENCE) | (attempt.inner_steps > _INNER_STEPS)
     failed = jnp.where(accepted, too_slow, search.length < 2 * _SHORTEST)
-    return attempt, Verdict(accepted, renewed, failed | attempt.safeguard.suspects_infeasibility, error)
+    return attempt, Verdict(
+        accepted, renewed, failed | attempt.safeguard.suspects_infeasibility, error
+    )
 
 
 def conclude(attempt: Attempt, kkt: KKT, error: Array, residuals: Residuals, tol: Array) -> Attempt:
@@ -158,7 +160,9 @@ def conclude(attempt: Attempt, kkt: KKT, error: Array, residuals: Residuals, tol
     safeguard, precision = attempt.safeguard, kkt.problem.precision
     solved, relative = residuals.largest <= tol, error / kkt.length.max()
     polishing = solved | jnp.isfinite(attempt.polish.lowest)
-    polish = select(polishing, attempt.polish.after(jnp.minimum(error, precision.far)), attempt.polish)
+    polish = select(
+        polishing, attempt.polish.after(jnp.minimum(error, precision.far)), attempt.polish
+    )
     penalised = (safeguard.phase == PENALTY) & (residuals.feasibility > tol)
     endings = [
         ((attempt.overall.idle >= _PATIENCE) | (safeguard.proximal > 1e8), Status.stalled),
@@ -196,7 +200,9 @@ def advance(attempt: Attempt, kkt: KKT, verdict: Verdict, wanted: Bool[Array, ""
 
     search = when_any(wanted, new_search, old._replace(length=old.length / 2))
     target = 0.3 * jnp.minimum(search.merits[0], search.error)
-    return replace(attempt, search=search, target=jnp.where(verdict.renewed, target, attempt.target))
+    return replace(
+        attempt, search=search, target=jnp.where(verdict.renewed, target, attempt.target)
+    )
 
 
 def retreat(attempt: Attempt, kkt: KKT) -> Attempt:

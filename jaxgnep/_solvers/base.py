@@ -68,7 +68,9 @@ class Record(eqx.Module):
     def explain(self, condition: Bool[Array, ""], reason: Any) -> "Record":
         """Give `reason` for the failure if `condition` holds and there is no better one yet."""
         vague = (self.status == Status.step_limit) | (self.status == Status.not_finite)
-        return replace(self, status=Status.where(condition & vague & ~self.done, reason, self.status))
+        return replace(
+            self, status=Status.where(condition & vague & ~self.done, reason, self.status)
+        )
 
     def count(self, outer: Any, inner: Any, factorizations: Any, rho: Array) -> "Record":
         stats = Stats(

@@ -61,7 +61,9 @@ class Safeguard(eqx.Module):
         delta = jnp.maximum(1 / problem.rows.spread(self.rho), 1e-2 * _violation(kkt))
         unscaled = scales.multipliers / (scales.constraints * self._penalties(problem))
         penalised = self.phase == PENALTY
-        pull = jnp.append(jnp.full_like(kkt.x, self.proximal), jnp.where(penalised, unscaled, delta))
+        pull = jnp.append(
+            jnp.full_like(kkt.x, self.proximal), jnp.where(penalised, unscaled, delta)
+        )
         return replace(
             self,
             iterate=jnp.append(kkt.x, kkt.multipliers),

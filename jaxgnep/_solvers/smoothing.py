@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._kkt import KKT, Scales
+from .._linalg.jacobian import NewtonSystem
 
 
 class Equation(NamedTuple):
@@ -41,15 +42,14 @@ class Subproblem(NamedTuple):
         self, kkt: KKT, equation: Equation, damping: Float[Array, " n+m"]
     ) -> Float[Array, " n+m"]:
         """Damping makes the multipliers' block diagonal invertible, which leaves `n` unknowns."""
-        n, scales, jacobian = kkt.x.size, self.scales, kkt.jacobian
+        n, scales = kkt.x.size, self.scales
         residual, by_unknown, by_function = equation
         diagonal = by_unknown + by_function * damping
         ratio = scales.multipliers / diagonal[n:]
         weights, shift = ratio * by_function[n:] / scales.constraints, -ratio * residual[n:]
         scale = by_function[:n] / scales.gradient
-        rhs = -residual[:n] - scale * jacobian.times_b(shift)
-        step = jacobian.solve(scale, diagonal[:n], weights, rhs)
-        return jnp.concatenate([step, weights * jacobian.times_a(step) + shift])
+        system = NewtonSystem(scale, diagonal[:n], -residual[:n], weights, shift)
+        return jnp.concatenate(kkt.jacobian.solve(system))
 
     def _pairs(self, kkt: KKT) -> tuple[Array, Array, Array]:
         """The unknowns' distances to their bounds, and the functions that they are paired with."""

@@ -1,0 +1,108 @@
+"""Infeasible points: the paper's Feasibility GNEP (Section 4.1) and error bound (Section 2.2)."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, PyTree
+
+from .._compile import compiled
+from .._model.game import Game, keys, like
+from .._model.lowering import player_bounds
+from .._model.responses import dense_response_games, member_of
+from .._solution import Report, Status
+from .._task import Lowered, Task
+from .response import each_member
+from .starts import draw_within
+
+
+def feasibility_game(game: Game, *, keep_bounds: bool = True) -> Game:
+    """The game in which each player minimises the sum of its squared violations.
+
+    It takes the same `x` and `params`. A solve with the status "infeasible" ends at one of its
+    KKT points.
+
+    Args:
+        game: The `Game`.
+        keep_bounds: Whether the bounds stay constraints, as the default solver keeps them. If
+            not, they count among the violations, as they do for `ALM()`.
+    """
+
+    def player(key: Any) -> Any:
+        old = game.players[key]
+
+        def violation(x: PyTree, *rest: Any) -> Array:
+            *index, params = rest
+            ineq = [
+                old.ineq and old.ineq(x, *rest),
+                game.shared_ineq and game.shared_ineq(x, params),
+            ]
+            eq = [old.eq and old.eq(x, *rest), game.shared_eq and game.shared_eq(x, params)]
+            if not keep_bounds:
+                parts = (x[key], *player_bounds(game, key, x, params))
+                own, lower, upper = map(_flat, member_of(parts, *index or [None]))
+                ineq += [lower - own, own - upper]
+            return jnp.sum(jnp.maximum(_flat(ineq), 0) ** 2) + jnp.sum(_flat(eq) ** 2)
+
+        bounds = {"lower": old.lower, "upper": old.upper} if keep_bounds else {}
+        return type(old)(violation, **bounds)
+
+    players = like(game.players, map(player, keys(game.players)))
+    return Game(players, dense_limit=game.dense_limit)
+
+
+class ErrorBound(Report):
+    """The two sides of the error bound, with one entry for each player, in the order of `x`.
+
+    Near a point where GNEP-MFCQ holds, `distances` is at most a constant times `violations`.
+
+    Attributes:
+        distances: From the player's strategy to its feasible set, with the others fixed. The
+            least that a search from several starts finds: infinite if it finds the set empty,
+            and NaN if it fails otherwise.
+        violations: The Euclidean length of the player's violations, those of its bounds included.
+    """
+
+    distances: Float[Array, " players"]
+    violations: Float[Array, " players"]
+
+
+def error_bound(game: Game, x: PyTree, params: PyTree = None) -> ErrorBound:
+    """Each player's distance to its feasible set beside its violation, at a point or `Solution`."""
+    return _error_bound(Task.of(game, x, params))
+
+
+@compiled
+def _error_bound(task: Task) -> ErrorBound:
+    whole = Lowered(task)
+    task = whole.task
+
+    def of_player(key: Any, members: int | None) -> ErrorBound:
+        games = dense_response_games(task.game, key, task.x0, task.params)
+        return each_member(lambda i: _project(task, games(i), member_of(task.x0[key], i)), members)
+
+    pairs = zip(keys(task.game.players), whole.layout.strategies, strict=True)
+    parts = [of_player(key, packing.members) for key, packing in pairs]
+    return jax.tree.map(lambda *leaves: jnp.hstack(leaves), *parts)
+
+
+def _project(task: Task, alone: Game, own: PyTree) -> ErrorBound:
+    nearest = replace(
+        alone.players[0], objective=lambda y, _: jnp.sum((_flat(y) - _flat(own)) ** 2)
+    )
+    game = Game([nearest], shared_ineq=alone.shared_ineq, shared_eq=alone.shared_eq)
+    lowered = Lowered(Task(game, [own], None, None, task.solver, None))
+    problem, x = lowered.problem, lowered.start().x
+    starts = jnp.vstack([x, draw_within(problem, x, 7, jax.random.key(0))])
+    runs = jax.vmap(lambda start: lowered.moved(problem, start).run())(starts)
+    distance = jnp.where(runs.solved, jnp.linalg.norm(runs.point.x - x, axis=1), jnp.inf).min()
+    known = runs.solved.any() | jnp.any(runs.status == Status.infeasible)
+    outside = x - jnp.clip(x, problem.lower, problem.upper)
+    violation = jnp.linalg.norm(jnp.append(problem.violation(problem.constraints(x)), outside))
+    return ErrorBound(jnp.where(violation == 0, 0, jnp.where(known, distance, jnp.nan)), violation)
+
+
+def _flat(tree: PyTree) -> Array:
+    return ravel_pytree(tree)[0]

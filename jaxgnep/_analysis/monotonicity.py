@@ -1,0 +1,45 @@
+"""A local test of the pseudo-gradient's monotonicity."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._compile import compiled
+from .._model.game import Game
+from .._solution import Report
+from .._task import Lowered, Task
+
+
+class Monotonicity(Report):
+    """From the symmetric part of the pseudo-gradient's Jacobian at one point.
+
+    If a game with convex shared constraints is strongly monotone at every point, it has at most
+    one variational equilibrium. For a quadratic game, one point settles that.
+
+    Attributes:
+        is_monotone: No eigenvalue is negative, beyond rounding.
+        is_strongly_monotone: All are positive, beyond rounding.
+        modulus: The lowest eigenvalue.
+    """
+
+    is_monotone: Bool[Array, ""]
+    is_strongly_monotone: Bool[Array, ""]
+    modulus: Float[Array, ""]
+
+
+def monotonicity(game: Game, x: PyTree, params: PyTree = None) -> Monotonicity:
+    """Test the pseudo-gradient, times the game's `weights`, at a point or `Solution`."""
+    return _monotonicity(Task.of(game, x, params))
+
+
+@compiled
+def _monotonicity(task: Task) -> Monotonicity:
+    kkt = Lowered(replace(task, multipliers=None)).kkt()
+    problem = kkt.problem
+    weighted = problem.variables.spread(problem.weights)[:, None] * kkt.jacobian.dense().h
+    size = jnp.abs(weighted).sum(axis=1).max() + jnp.abs(weighted).sum(axis=0).max()
+    # A fixed variable has a row of zeros, which must not count as a flat direction.
+    symmetric = (weighted + weighted.T) / 2 + jnp.diag(jnp.where(problem.is_fixed, size, 0))
+    modulus, rounding = jnp.linalg.eigvalsh(symmetric)[0], 100 * problem.precision.eps * size
+    return Monotonicity(modulus >= -rounding, modulus > rounding, modulus)

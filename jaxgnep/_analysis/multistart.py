@@ -1,0 +1,157 @@
+"""The distinct equilibria that many starts lead to."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, PyTree
+
+from .._batch.members import by_player, split
+from .._compile import compiled
+from .._model.game import Game, entries_of, like
+from .._precision import Precision
+from .._solution import Solution, format_tree
+from .._solvers.base import Solver
+from .._task import Lowered, Task
+from .verify import verify
+
+
+@dataclass(frozen=True, repr=False)
+class Equilibria(Sequence[Solution]):
+    """A sequence of distinct, verified `Solution`s: by row of `weights`, then most often first.
+
+    Attributes:
+        counts: How many solves reached each.
+        failed: The number of solves that failed.
+        rejected: The number that reached a KKT point which `verify` did not accept.
+    """
+
+    solutions: tuple[Solution, ...]
+    counts: tuple[int, ...]
+    failed: int
+    rejected: int
+
+    def __getitem__(self, index: Any) -> Any:
+        return self.solutions[index]
+
+    def __len__(self) -> int:
+        return len(self.solutions)
+
+    def __repr__(self) -> str:
+        pairs = zip(self.solutions, self.counts, strict=True)
+        lines = [f"  {count:4} x  {format_tree(solution.x)}" for solution, count in pairs]
+        head = f"{len(self)} equilibria ({self.failed} solves failed, {self.rejected} rejected)"
+        return "\n".join([head, *lines])
+
+
+def find_equilibria(
+    game: Game,
+    starts: PyTree,
+    params: PyTree = None,
+    *,
+    weights: PyTree = None,
+    solver: Solver | None = None,
+    tol: ArrayLike | None = None,
+    search: int = 0,
+) -> Equilibria:
+    """Solve from many starts, merge what is the same, and keep what `verify` accepts.
+
+    Two solutions are the same if they agree to about 1e-6, or if they are within 2% and the KKT
+    conditions hold between them too, as they do where an objective is flat. In float32 those
+    figures are 1e-3 and 20%.
+
+    Args:
+        game: The `Game`.
+        starts: `x0` with a leading axis, such as `random_starts` gives.
+        params: As in `solve`, and common to all starts.
+        weights: The game's `weights` with a leading axis. Every start is solved for every row,
+            which traces a continuum of equilibria.
+        solver: As in `solve`.
+        tol: As in `solve`.
+        search: As in `verify`. Without it, local equilibria are kept too.
+    """
+    batched, common, size = split(game, starts, params, (0, None), solver, tol)
+    rows = [None] if weights is None else _rows(game, weights)
+    found: list[_Cluster] = []
+    for row in rows:
+        task = common if row is None else replace(common, game=_weighted(common.game, row))
+        found += _clusters(task, jax.device_get(_solve_all(batched, task)), found)
+    kept = [c for c in found if verify(game, c.solution, params, search=search).is_equilibrium]
+    solved, accepted = (sum(cluster.count for cluster in part) for part in (found, kept))
+    return Equilibria(
+        tuple(jax.device_put(cluster.solution) for cluster in kept),
+        tuple(cluster.count for cluster in kept),
+        failed=size * len(rows) - solved,
+        rejected=solved - accepted,
+    )
+
+
+@dataclass
+class _Cluster:
+    solution: Solution
+    x: np.ndarray
+    count: int = 1
+
+
+def _rows(game: Game, weights: PyTree) -> list[PyTree]:
+    entries = entries_of(game.players, by_player(weights), "`weights`")
+    entries = [np.asarray(entry, float) for entry in entries]
+    lengths = {len(entry) for entry in entries if entry.ndim}
+    if len(lengths) != 1:
+        raise ValueError("`weights` needs one leading axis, over the rows to sweep.")
+    rows = range(lengths.pop())
+    return [like(game.players, [e[k] if e.ndim else e for e in entries]) for k in rows]
+
+
+def _weighted(game: Game, weights: PyTree) -> Game:
+    return Game(
+        game.players,
+        shared_ineq=game.shared_ineq,
+        shared_eq=game.shared_eq,
+        weights=jax.tree.map(np.asarray, weights),
+        dense_limit=game.dense_limit,
+    )
+
+
+@compiled
+def _solve_all(batched: Task, common: Task) -> Solution:
+    return jax.vmap(lambda member: eqx.combine(member, common).run())(batched)
+
+
+def _clusters(task: Task, solutions: Solution, earlier: list[_Cluster]) -> list[_Cluster]:
+    """The new clusters, each led by its most accurate member. `earlier` ones may grow."""
+    new: list[_Cluster] = []
+    errors = np.max(jax.tree.leaves(solutions.residuals), axis=0)
+    for k in np.argsort(errors)[: solutions.success.sum()]:
+        solution = jax.tree.map(lambda leaf, k=k: leaf[k, ...], solutions)
+        x = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(solution.x)])
+        precision = Precision.of(x.dtype)
+        for cluster in new + earlier:
+            distance = np.max(np.abs(x - cluster.x) / np.maximum(np.abs(x), 1))
+            near = distance <= 2 * precision.tol**0.25 and any(cluster is c for c in new)
+            if distance <= precision.verify_tol or (
+                near and _joined(task, solution, cluster.solution)
+            ):
+                cluster.count += 1
+                break
+        else:
+            new.append(_Cluster(solution, x))
+    return sorted(new, key=lambda cluster: -cluster.count)
+
+
+@compiled
+def _joined(task: Task, first: Solution, second: Solution) -> Bool[Array, ""]:
+    """Whether the residual is no higher between them. Their midpoint could be a third KKT point."""
+
+    def residual(fraction: Array) -> Array:
+        ends = [(solution.x, solution.multipliers) for solution in (first, second)]
+        x, multipliers = jax.tree.map(lambda a, b: a + fraction.astype(a.dtype) * (b - a), *ends)
+        kkt = Lowered(replace(task, x0=x, multipliers=multipliers)).kkt()
+        return kkt.residuals(kkt.point().bound_multipliers, kkt.sizes).largest
+
+    residuals = jax.vmap(residual)(jnp.array([0, 1, 0.38]))
+    return residuals[2] <= 2 * jnp.maximum(residuals[:2].max(), Precision.of(residuals.dtype).tol)

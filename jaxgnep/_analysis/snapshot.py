@@ -1,0 +1,84 @@
+"""A game's constraints at a point, as NumPy arrays with names."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int, PyTree
+
+from .._compile import compiled
+from .._model.game import Game, keys
+from .._model.layout import Layout
+from .._task import Lowered, Task
+
+SHARED = -1
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The rows are the constraints, then the lower bounds, then the upper bounds."""
+
+    players: list[Any]  # A player's key, or (key, member) in a population.
+    names: list[str]  # Of each row: where its multiplier is in `Multipliers`.
+    values: Float[np.ndarray, " rows"]
+    gradients: Float[np.ndarray, "points rows n"]  # At the point, then at samples near it.
+    is_equality: Bool[np.ndarray, " rows"]
+    row_owner: Int[np.ndarray, " rows"]  # A position in `players`, or SHARED.
+    variable_owner: Int[np.ndarray, " n"]
+    is_fixed: Bool[np.ndarray, " n"]
+    tolerances: Float[np.ndarray, " rows"]  # A value within this of zero is zero.
+    tol: float
+
+    @staticmethod
+    def of(
+        game: Game, x: PyTree, params: PyTree, samples: int = 0, radius: float = 0
+    ) -> "Snapshot":
+        arrays, tol, layout = _measure(Task.of(game, x, params), samples, radius)
+        players: list[Any] = []
+        for key, packing in zip(keys(game.players), layout.strategies, strict=True):
+            players += (
+                [key] if packing.members is None else [(key, i) for i in range(packing.count)]
+            )
+        return Snapshot(players, _names(layout), *jax.device_get(arrays), tol)
+
+    def rows_of(self, player: int) -> Bool[np.ndarray, " rows"]:
+        return (self.row_owner == player) | (self.row_owner == SHARED)
+
+
+@compiled
+def _measure(task: Task, samples: int, radius: float) -> tuple[Any, float, Layout]:
+    lowered = Lowered(replace(task, multipliers=None))
+    problem, kkt = lowered.problem, lowered.kkt()
+    x, tol = kkt.x, problem.precision.verify_tol
+    problem.dense_limit.check(kkt.multipliers.size + 2 * x.size, x.size, x.dtype)
+    moves = jax.random.uniform(jax.random.key(0), (samples, x.size), x.dtype, -radius, radius)
+    low, high = jnp.minimum(problem.lower, x), jnp.maximum(problem.upper, x)
+    points = jnp.vstack([x, jnp.clip(x + moves * kkt.length, low, high)])
+
+    def rows(x: Any) -> Any:
+        return jnp.concatenate([problem.constraints(x), problem.lower - x, x - problem.upper])
+
+    owner, variables = problem.rows.index(), problem.variables.index()
+    units = kkt.units(kkt.sizes)
+    arrays = (
+        rows(x),
+        jnp.where(problem.is_fixed, 0, jax.vmap(jax.jacfwd(rows))(points)),
+        jnp.append(problem.is_equality, jnp.zeros(2 * x.size, bool)),
+        jnp.hstack(
+            [jnp.where(owner == problem.variables.groups, SHARED, owner), variables, variables]
+        ),
+        variables,
+        problem.is_fixed,
+        tol * jnp.hstack([units.constraints, units.bounds, units.bounds]),
+    )
+    return arrays, tol, lowered.layout
+
+
+def _names(layout: Layout) -> list[str]:
+    names = {}
+    for path, positions in jax.tree.leaves_with_path(layout.positions()):
+        for index, position in np.ndenumerate(positions):
+            names[position] = jax.tree_util.keystr(path)[1:] + (str(list(index)) if index else "")
+    return [names[position] for position in sorted(names)]

@@ -1,0 +1,39 @@
+"""Random starts."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+
+from .._compile import compiled
+from .._model.game import Game
+from .._problem import Problem
+from .._solvers.base import check_count
+from .._task import Lowered, Task
+
+
+def random_starts(
+    game: Game, x0: PyTree, params: PyTree = None, *, count: int, key: PRNGKeyArray
+) -> PyTree:
+    """`count` starts, shaped like `x0` with a leading axis, drawn uniformly within the bounds.
+
+    An infinite bound is replaced by a limit at 10 max(1, |x0|) from `x0`.
+    """
+    check_count(count, "count", 1)
+    return _random_starts(Task.of(game, x0, params), int(count), key)
+
+
+@compiled
+def _random_starts(task: Task, count: int, key: PRNGKeyArray) -> PyTree:
+    lowered = Lowered(task)
+    starts = draw_within(lowered.problem, lowered.start().x, count, key)
+    return jax.vmap(lowered.layout.unflatten)(starts)
+
+
+def draw_within(
+    problem: Problem, x: Float[Array, " n"], count: int, key: PRNGKeyArray
+) -> Float[Array, "count n"]:
+    centre = jnp.clip(x, problem.lower, problem.upper)
+    radius = 10 * jnp.maximum(jnp.abs(centre), 1)
+    low = jnp.where(jnp.isinf(problem.lower), centre - radius, problem.lower)
+    high = jnp.where(jnp.isinf(problem.upper), centre + radius, problem.upper)
+    return jax.random.uniform(key, (count, x.size), x.dtype, low, high)

@@ -1,0 +1,140 @@
+"""Whether a point is an equilibrium."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
+
+from .._compile import compiled
+from .._model.game import Game, keys, like
+from .._solution import Report, format_tree, is_concrete
+from .._solvers.base import check_count
+from .._task import Task
+from .response import Context, as_key
+
+
+class Verification(Report):
+    """The verdict of `verify`. Arrays have one entry for each player, in the order of `x`.
+
+    Members of a population count singly, and the players of a dict are sorted by name.
+
+    Attributes:
+        is_equilibrium: Every player `passes`. For a nonconvex player this verdict is local: a
+            better strategy may lie where the search did not go.
+        passes: The player is feasible, has no gain, and meets the second-order test.
+        gains: By how much each player can lower its objective. NaN if the search failed, as it
+            does where the objective is unbounded or the feasible set is empty.
+        violations: Each player's largest violation of a constraint.
+        second_order: The player's Lagrangian has no negative curvature along its active
+            constraints, at the stationary point that its strategy leads to.
+        responses: The best responses, shaped like `x`.
+    """
+
+    is_equilibrium: Bool[Array, ""]
+    passes: Bool[Array, " players"]
+    gains: Float[Array, " players"]
+    violations: Float[Array, " players"]
+    second_order: Bool[Array, " players"]
+    responses: PyTree
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or self.is_equilibrium.ndim:
+            return super().__repr__()
+        verdict = "An equilibrium. For a nonconvex player this verdict is local."
+        if not self.is_equilibrium:
+            failing = format_tree(np.flatnonzero(~np.asarray(self.passes)))
+            verdict = f"Not shown to be an equilibrium: the players at positions {failing} fail."
+        names = ("gains", "violations", "second_order")
+        lines = [verdict, *(f"{name}: {format_tree(getattr(self, name))}" for name in names)]
+        return "Verification(\n  " + "\n  ".join(lines) + "\n)"
+
+
+class BestResponse(Report):
+    """The result of `best_response`. For a population, each field has a leading axis.
+
+    Attributes:
+        strategy: The best strategy found.
+        gain: The fall in the player's objective, or NaN without `success`. It can be negative if
+            the old strategy is infeasible.
+        success: The search converged to a local minimum.
+    """
+
+    strategy: PyTree
+    gain: Float[Array, "..."]
+    success: Bool[Array, "..."]
+
+
+def verify(
+    game: Game,
+    x: PyTree,
+    params: PyTree = None,
+    *,
+    tol: ArrayLike | None = None,
+    search: int = 0,
+    key: PRNGKeyArray | None = None,
+) -> Verification:
+    """Test a point by solving each player's own problem with the others fixed.
+
+    It proves an equilibrium if those problems are convex. Otherwise the verdict is local, and
+    `search` makes it stronger. Works under `jit` and `vmap`.
+
+    Args:
+        game: The `Game`.
+        x: A point in the players' container, or a `Solution`.
+        params: As in `solve`.
+        tol: The violation and the gain that count as none, relative to the size of the player's
+            functions. By default 1e-6 in float64 and 1e-3 in float32.
+        search: The number of random starts for each player, besides three at its strategy.
+        key: The random key for them. By default a fixed one.
+    """
+    check_count(search, "search", 0)
+    return _verify(Task.of(game, x, params, tol=tol), int(search), as_key(key))
+
+
+def best_response(
+    game: Game,
+    x: PyTree,
+    params: PyTree = None,
+    *,
+    player: Any,
+    tol: ArrayLike | None = None,
+    search: int = 0,
+    key: PRNGKeyArray | None = None,
+) -> BestResponse:
+    """One player's best strategy against the others' in `x`.
+
+    `player` is an index or a name in the game's players. Each member of a population responds on
+    its own. The other arguments are those of `verify`.
+    """
+    task = Task.of(game, x, params, tol=tol)
+    check_count(search, "search", 0)
+    if player not in keys(game.players):
+        raise ValueError(f"There is no player {player!r}. The players are {keys(game.players)}.")
+    position = keys(game.players).index(player)
+    return _best_response(task, position, int(search), as_key(key))
+
+
+@compiled
+def _verify(task: Task, search: int, key: PRNGKeyArray) -> Verification:
+    context, players = Context(task, search, key), task.game.players
+    each = [context.responses(name) for name in keys(players)]
+    found = jax.tree.map(
+        lambda *parts: jnp.hstack(parts), *(r._replace(strategy=None) for r in each)
+    )
+    gains = jnp.where(found.success, jnp.maximum(found.gain, 0), jnp.nan)
+    passes = (context.violations <= context.tol) & (gains <= context.tol * found.unit)
+    passes &= found.second_order
+    responses = like(players, [response.strategy for response in each])
+    return Verification(
+        passes.all(), passes, gains, context.violations, found.second_order, responses
+    )
+
+
+@compiled
+def _best_response(task: Task, position: int, search: int, key: PRNGKeyArray) -> BestResponse:
+    found = Context(task, search, key).responses(keys(task.game.players)[position])
+    return BestResponse(
+        found.strategy, jnp.where(found.success, found.gain, jnp.nan), found.success
+    )

@@ -1,0 +1,115 @@
+"""A Jacobian that is block-diagonal plus low rank. Time and memory are linear in the blocks."""
+
+from dataclasses import replace
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .._partition import Partition
+from .curvature import lowest_eigenpairs
+from .elimination import solve_square
+from .jacobian import NewtonSystem
+from .structured import StructuredJacobian, times
+
+
+class LowRankJacobian(StructuredJacobian):
+    """`H` is `blocks` plus `left @ right`. `A` is each block's `own` rows, then the `shared` ones.
+
+    `B` is the transpose of `A`.
+    """
+
+    blocks: Float[Array, "count d d"]
+    left: Float[Array, "count d k"]
+    right: Float[Array, "count k d"]
+    own: Float[Array, "count r d"]
+    shared: Float[Array, "count s d"]
+
+    @property
+    def size(self) -> int:
+        return self.blocks.shape[0] * self.blocks.shape[1]
+
+    def transpose(self) -> Self:
+        return replace(self, blocks=self.blocks.mT, left=self.right.mT, right=self.left.mT)
+
+    def times_h(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
+        parts = self._by_block(vector)
+        total = times(self.right, parts).sum(axis=0)
+        return (times(self.blocks, parts) + times(self.left, total)).ravel()
+
+    def times_b(self, vector: Float[Array, " m"]) -> Float[Array, " n"]:
+        own, shared = self._by_owner(vector)
+        return (times(self.own.mT, own) + times(self.shared.mT, shared)).ravel()
+
+    def times_a(self, vector: Float[Array, " n"]) -> Float[Array, " m"]:
+        parts = self._by_block(vector)
+        return jnp.append(times(self.own, parts), times(self.shared, parts).sum(axis=0))
+
+    def row_norms(self) -> Float[Array, " m"]:
+        return jnp.sqrt(jnp.append((self.own**2).sum(axis=2), (self.shared**2).sum(axis=(0, 2))))
+
+    def solve(self, system: NewtonSystem) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
+        """Invert each block, then solve for `right @ dx` and the shared multipliers.
+
+        The multipliers stay unknowns. Folding their huge weights into `H` would round away the
+        small curvature that one player has in a large population.
+        """
+        d, k = self.left.shape[1:]
+        scale, diagonal, rhs = map(self._by_block, system[:3])
+        (weights, shared_weights), (shift, shared_shift) = map(self._by_owner, system[3:])
+        inverse = jax.vmap(_block_inverse)(self.blocks, self.own, scale, diagonal, weights)
+        right_side = jnp.concatenate([rhs, -shift], axis=1)
+
+        reads = jnp.concatenate([self.right, self.shared], axis=1)
+        pushes = scale[:, :, None] * jnp.concatenate([self.left, self.shared.mT], axis=2)
+        coupling = jnp.einsum("cde,cej->cdj", inverse[:, :d, :d], pushes)
+        coupling = jnp.einsum("cid,cdj->ij", reads, coupling)
+        free_run = times(reads, times(inverse[:, :d], right_side)).sum(axis=0)
+        gains = jnp.append(jnp.ones(k, rhs.dtype), shared_weights)
+        matrix = jnp.eye(gains.size, dtype=rhs.dtype) + gains[:, None] * coupling
+        target = gains * free_run + jnp.append(jnp.zeros(k, rhs.dtype), shared_shift)
+        norms = jnp.abs(matrix).max(axis=1, keepdims=True)
+        common = solve_square(matrix / norms, target[:, None] / norms)[:, 0]
+
+        steps = times(inverse, right_side.at[:, :d].add(-times(pushes, common)))
+        return steps[:, :d].ravel(), jnp.append(steps[:, d:], common[k:])
+
+    def negative_curvature(
+        self,
+        blocks: Partition,
+        scale: Float[Array, " n"],
+        free: Bool[Array, " n"],
+        held: Bool[Array, " m"],
+    ) -> tuple[Float[Array, " blocks"], Float[Array, " n"]]:
+        own, shared = self._by_owner(held)
+        normals = jnp.concatenate(
+            [own[..., None] * self.own, shared[:, None] * self.shared], axis=1
+        )
+        hessians = self._by_block(scale)[:, :, None] * (self.blocks + self.left @ self.right)
+        values, vectors = lowest_eigenpairs(hessians, normals.mT, self._by_block(free))
+        return values, vectors.ravel()
+
+    def _by_block(self, vector: Array) -> Array:
+        return vector.reshape(self.blocks.shape[:2])
+
+    def _by_owner(self, vector: Array) -> tuple[Array, Array]:
+        count, rows, _ = self.own.shape
+        return vector[: count * rows].reshape(count, rows), vector[count * rows :]
+
+
+def _block_inverse(
+    block: Array, own: Array, scale: Array, diagonal: Array, weights: Array
+) -> Array:
+    """Of one block's system in its variables and its own multipliers, equilibrated for pivoting."""
+    pushes = scale[:, None] * own.T
+    matrix = jnp.block(
+        [
+            [scale[:, None] * block + jnp.diag(diagonal), pushes],
+            [weights[:, None] * own, -jnp.eye(len(own), dtype=own.dtype)],
+        ]
+    )
+    strength = jnp.abs(pushes).max(axis=0)
+    columns = jnp.append(jnp.ones_like(scale), 1 / jnp.where(strength > 1e-20, strength, 1))
+    rows = 1 / jnp.abs(matrix * columns).max(axis=1)
+    return columns[:, None] * solve_square(rows[:, None] * matrix * columns, jnp.diag(rows))

@@ -1,0 +1,81 @@
+"""What all Jacobians with structure have in common."""
+
+import abc
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._precision import Precision
+from .dense import DenseJacobian
+from .jacobian import Jacobian, LinearMap, NewtonSystem, Restriction
+
+_REFINEMENTS = 50
+
+
+class StructuredJacobian(Jacobian):
+    @abc.abstractmethod
+    def transpose(self) -> Self: ...
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """`n`"""
+
+    def dense(self) -> DenseJacobian:
+        norms = self.row_norms()
+        self.limit.check(self.size + norms.size, self.size, norms.dtype)
+        variables, rows = (jnp.eye(size, dtype=norms.dtype) for size in (self.size, norms.size))
+        return DenseJacobian(
+            self.limit,
+            jax.vmap(self.times_h, out_axes=1)(variables),
+            jax.vmap(self.times_b, out_axes=1)(rows),
+            jax.vmap(self.times_a, out_axes=1)(variables),
+        )
+
+    def invert(self, restriction: Restriction) -> tuple[LinearMap, LinearMap]:
+        rows, columns, _ = restriction
+        return (
+            lambda rhs: self._refine(rows, columns, rhs),
+            lambda rhs: self.transpose()._refine(columns, rows, rhs),
+        )
+
+    def _refine(self, rows: Array, columns: Array, rhs: Array) -> Float[Array, " n+m"]:
+        """Iterative refinement takes out the damping that the structured solve needs.
+
+        It also converges where repeated constraints make the matrix singular.
+        """
+        n, kept = self.size, rows != 0
+        precision = Precision.of(rhs.dtype)
+        damping, units = 10 * precision.damping, jnp.where(kept, columns, 1)
+        goal = jnp.where(kept, rhs, 0)
+
+        def improve(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+            z, residual, _, count = carry
+            system = NewtonSystem(
+                scale=rows[:n],
+                diagonal=jnp.where(kept[:n], damping / units[:n], 1),
+                rhs=residual[:n],
+                weights=columns[n:] * rows[n:] / damping,
+                shift=-columns[n:] * residual[n:] / damping,
+            )
+            z += jnp.where(kept, jnp.concatenate(self.solve(system)), 0)
+            product = jnp.append(self.times_h(z[:n]) + self.times_b(z[n:]), self.times_a(z[:n]))
+            return z, goal - rows * product, jnp.abs(residual).max(), count + 1
+
+        def improves(carry: tuple[Array, Array, Array, Int[Array, ""]]) -> Bool[Array, ""]:
+            _, residual, before, count = carry
+            error = jnp.abs(residual).max()
+            large = error > 1e-3 * precision.tol * jnp.abs(goal).max()
+            return large & (error < 0.9 * before) & (count < _REFINEMENTS)
+
+        first = (jnp.zeros_like(rhs), goal, jnp.array(jnp.inf, rhs.dtype), jnp.int32(0))
+        return jnp.where(kept, jax.lax.while_loop(improves, improve, first)[0] / units, rhs)
+
+
+def times(
+    matrices: Float[Array, "... i j"], vectors: Float[Array, "... j"]
+) -> Float[Array, "... i"]:
+    """Written out, so that XLA fuses it with whatever makes the matrices and stores none."""
+    return jnp.sum(matrices * vectors[..., None, :], axis=-1)

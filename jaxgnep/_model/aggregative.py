@@ -1,0 +1,222 @@
+"""Games in which players meet only through a sum."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Float, Int, PyTree
+
+from .._linalg.low_rank import LowRankJacobian
+from .._problem import Problem, Values
+from .blocks import without_infinite_limits
+from .checks import check_function, check_functions
+from .game import DENSE_LIMIT, Game
+from .layout import Layout, Packing
+from .lowering import lower, lower_dense, player_bounds
+from .players import Function, Player, Population
+from .responses import Responses, member_of, response_games
+
+
+class _Rules(eqx.Module):
+    """The user's functions."""
+
+    objective: Function
+    contribution: Function | None
+    ineq: Function | None
+    eq: Function | None
+    shared_ineq: Function | None
+    shared_eq: Function | None
+
+    def share(self, own: PyTree, i: Array, params: PyTree) -> PyTree:
+        return own if self.contribution is None else self.contribution(own, i, params)
+
+    def total(self, strategies: PyTree, params: PyTree) -> PyTree:
+        members = jnp.arange(len(jax.tree.leaves(strategies)[0]))
+        shares = jax.vmap(lambda own, i: self.share(own, i, params))(strategies, members)
+        return jax.tree.map(lambda leaf: leaf.sum(axis=0), shares)
+
+
+class AggregativeGame(Game):
+    """One population whose members affect each other only through a low-dimensional `total`.
+
+    It is solved exactly, each member's effect on the total included, in time and memory linear
+    in the members. As for `Game([Population(...)])`, `x` is a list with one entry, which has a
+    leading axis over the members. The equilibrium is the variational one.
+
+    Args:
+        objective: `objective(own, total, i, params)`, which member `i` minimises.
+        contribution: `contribution(own, i, params)`, whose sum over the members is `total`. By
+            default, `own` itself.
+        ineq: `ineq(own, i, params) <= 0`.
+        eq: `eq(own, i, params) == 0`.
+        lower: As for a `Population`.
+        upper: As for a `Population`.
+        shared_ineq: `shared_ineq(total, params) <= 0`.
+        shared_eq: `shared_eq(total, params) == 0`.
+        dense_limit: As for `Game`. It matters only to `ALM` and to some of the diagnostics.
+    """
+
+    _rules: _Rules
+
+    def __init__(
+        self,
+        objective: Function,
+        *,
+        contribution: Function | None = None,
+        ineq: Function | None = None,
+        eq: Function | None = None,
+        lower: Any = None,
+        upper: Any = None,
+        shared_ineq: Function | None = None,
+        shared_eq: Function | None = None,
+        dense_limit: int = DENSE_LIMIT,
+    ) -> None:
+        check_function(objective, "The objective", ("own", "total", "i", "params"))
+        check_functions(("own", "i", "params"), contribution=contribution, ineq=ineq, eq=eq)
+        check_functions(("total", "params"), shared_ineq=shared_ineq, shared_eq=shared_eq)
+        rules = self._rules = _Rules(objective, contribution, ineq, eq, shared_ineq, shared_eq)
+
+        def of_member(function: Any) -> Any:
+            return function and (lambda x, i, p: function(member_of(x[0], i), i, p))
+
+        def of_total(function: Any) -> Any:
+            return function and (lambda x, p: function(rules.total(x[0], p), p))
+
+        population = Population(
+            lambda x, i, p: objective(member_of(x[0], i), rules.total(x[0], p), i, p),
+            ineq=of_member(ineq),
+            eq=of_member(eq),
+            lower=lower,
+            upper=upper,
+        )
+        super().__init__(
+            [population],
+            shared_ineq=of_total(shared_ineq),
+            shared_eq=of_total(shared_eq),
+            dense_limit=dense_limit,
+        )
+
+
+class _AggregativeProblem(Problem):
+    """Each function takes flat vectors: one member's strategy, and the total."""
+
+    objective: Callable[[Array, Array, Array], Array]
+    share: Callable[[Array, Array], Array]
+    own_rows: Callable[[Array, Array], Array]
+    shared_rows: Callable[[Array], Array]
+
+    def constraints(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
+        members = self._members(x)
+        return jnp.append(jax.vmap(self.own_rows)(*members), self.shared_rows(self._total(x)))
+
+    def evaluate(self, x: Float[Array, " n"], multipliers: Float[Array, " m"]) -> Values:
+        gradients = self._each(self._gradient, x, multipliers)
+        return Values(gradients.ravel(), self.constraints(x))
+
+    def linearize(
+        self, x: Float[Array, " n"], multipliers: Float[Array, " m"]
+    ) -> tuple[Values, LowRankJacobian]:
+        blocks, left = self._each(jax.jacfwd(self._gradient, (0, 1)), x, multipliers)
+        members, free = self._members(x), self._members(~self.is_fixed)[0][:, None, :]
+        right = jnp.where(free, jax.vmap(jax.jacfwd(self.share))(*members), 0)
+        jacobian = LowRankJacobian(
+            self.dense_limit,
+            blocks=jnp.where(free & free.mT, blocks, 0),
+            left=jnp.where(free.mT, left, 0),
+            right=right,
+            own=jnp.where(free, jax.vmap(jax.jacfwd(self.own_rows))(*members), 0),
+            shared=jax.jacfwd(self.shared_rows)(self._total(x)) @ right,
+        )
+        return self.evaluate(x, multipliers), jacobian
+
+    def _gradient(self, own: Array, total: Array, i: Array, mine: Array, common: Array) -> Array:
+        """A member's Lagrangian gradient, in which the total moves with the member."""
+
+        def lagrangian(own: Array, total: Array) -> Array:
+            constraints = mine @ self.own_rows(own, i) + common @ self.shared_rows(total)
+            return self.objective(own, total, i) + constraints
+
+        direct, through_total = jax.grad(lagrangian, (0, 1))(own, total)
+        return direct + jax.vjp(lambda own: self.share(own, i), own)[1](through_total)[0]
+
+    def _each(self, function: Callable[..., Any], x: Array, multipliers: Array) -> Any:
+        own, index = self._members(x)
+        mine, common = jnp.split(multipliers, [multipliers.size - self.rows.last_size])
+        mine = mine.reshape(index.size, mine.size // index.size)
+        return jax.vmap(function, (0, None, 0, 0, None))(own, self._total(x), index, mine, common)
+
+    def _members(self, x: Array) -> tuple[Array, Int[Array, " count"]]:
+        return x.reshape(self.variables.runs[0]), jnp.arange(self.variables.groups)
+
+    def _total(self, x: Array) -> Array:
+        return jax.vmap(self.share)(*self._members(x)).sum(axis=0)
+
+
+@lower.register
+def _lower(game: AggregativeGame, x0: PyTree, params: PyTree) -> tuple[Problem, Layout]:
+    dense, layout = lower_dense(game, x0, params)  # Only for its checks, bounds and layout.
+    rules, dtype, index = game._rules, dense.lower.dtype, jnp.arange(1)[0]
+    example = member_of(x0[0], index)
+    own, unpack = ravel_pytree(example)
+    total, unpack_total = ravel_pytree(rules.share(example, index, params))
+
+    def rows(functions: tuple[Any, ...], *arguments: Any) -> Array:
+        values = jax.tree.map(jnp.asarray, [f and f(*arguments, params) for f in functions])
+        return without_infinite_limits(Packing.of(values).pack(values).astype(dtype))
+
+    def objective(own: Array, total: Array, i: Array) -> Array:
+        return jnp.asarray(rules.objective(unpack(own), unpack_total(total), i, params), dtype)
+
+    def share(own: Array, i: Array) -> Array:
+        return ravel_pytree(rules.share(unpack(own), i, params))[0].astype(dtype)
+
+    def own_rows(own: Array, i: Array) -> Array:
+        return rows((rules.ineq, rules.eq), unpack(own), i)
+
+    def shared_rows(total: Array) -> Array:
+        return rows((rules.shared_ineq, rules.shared_eq), unpack_total(total))
+
+    total = total.astype(dtype)
+    problem = _AggregativeProblem(
+        **dense.frame(),
+        objective=eqx.filter_closure_convert(objective, own, total, index),
+        share=eqx.filter_closure_convert(share, own, index),
+        own_rows=eqx.filter_closure_convert(own_rows, own, index),
+        shared_rows=eqx.filter_closure_convert(shared_rows, total),
+    )
+    return problem, layout
+
+
+@response_games.register
+def _response_games(game: AggregativeGame, key: Any, x: PyTree, params: PyTree) -> Responses:
+    rules, bounds = game._rules, player_bounds(game, key, x, params)
+    everyone = rules.total(x[0], params)
+
+    def respond(i: Any) -> Game:
+        others = jax.tree.map(jnp.subtract, everyone, rules.share(member_of(x[0], i), i, params))
+
+        def total(y: PyTree) -> PyTree:
+            return jax.tree.map(jnp.add, others, rules.share(y[0], i, params))
+
+        def of_own(function: Any) -> Any:
+            return function and (lambda y, _: function(y[0], i, params))
+
+        def of_total(function: Any) -> Any:
+            return function and (lambda y, _: function(total(y), params))
+
+        lower, upper = member_of(bounds, i)
+        alone = Player(
+            lambda y, _: rules.objective(y[0], total(y), i, params),
+            ineq=of_own(rules.ineq),
+            eq=of_own(rules.eq),
+            lower=lower,
+            upper=upper,
+        )
+        return Game(
+            [alone], shared_ineq=of_total(rules.shared_ineq), shared_eq=of_total(rules.shared_eq)
+        )
+
+    return respond
