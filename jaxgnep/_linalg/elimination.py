@@ -1,19 +1,33 @@
 """Solving one square system."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 # Up to this size, a batch spends longer calling LAPACK than eliminating.
 _TINY = 8
+_SMALL = 32
 
 
 def solve_square(matrix: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Float[Array, "n k"]:
     """With partial pivoting. A singular matrix gives a result that is not finite."""
-    if len(matrix) > _TINY:
-        return jax.scipy.linalg.lu_solve(jax.scipy.linalg.lu_factor(matrix), rhs)
-    return _gauss_jordan(jnp.hstack([matrix, rhs]))[:, len(matrix) :]
+    if len(matrix) <= _TINY:
+        return _gauss_jordan(jnp.hstack([matrix, rhs]))[:, len(matrix) :]
+    factors, swaps, order = jax.lax.linalg.lu(matrix)
+    if len(matrix) <= _SMALL:
+        order = _unrolled_order(swaps)
+    solve = partial(jax.lax.linalg.triangular_solve, factors, left_side=True)
+    return solve(solve(rhs.at[order].get(mode="promise_in_bounds"), lower=True, unit_diagonal=True))
+
+
+def _unrolled_order(swaps: Int[Array, " n"]) -> Int[Array, " n"]:
+    """The rows' permutation in one kernel. JAX's own loop takes several for each swap."""
+    order = jnp.arange(len(swaps), dtype=swaps.dtype)
+    for k in reversed(range(len(swaps))):
+        order = jnp.where(order == k, swaps[k], jnp.where(order == swaps[k], k, order))
+    return order
 
 
 def _gauss_jordan(tableau: Float[Array, "n n+k"]) -> Float[Array, "n n+k"]:
