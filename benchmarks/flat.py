@@ -64,13 +64,17 @@ def flatten(game: gn.Game, x0: PyTree) -> FlatGame:
     return FlatGame(sizes, objectives, constraints, low * 1.0, high * 1.0, np.asarray(start))
 
 
-def judge(game: FlatGame) -> Callable[[Any, PyTree], float]:
+def judge(
+    game: FlatGame, gradient: Callable[..., Array] | None = None
+) -> Callable[[Any, PyTree], float]:
     """The KKT residual of `x` as a variational equilibrium, with the best multipliers for it."""
+
+    pseudo_gradient = gradient or game.pseudo_gradient
 
     @jax.jit
     def parts(x: Array, params: PyTree) -> tuple[Array, Array, Array]:
         jacobian = jax.jacfwd(game.inequalities)(x, params)
-        return game.pseudo_gradient(x, params), game.inequalities(x, params), jacobian
+        return pseudo_gradient(x, params), game.inequalities(x, params), jacobian
 
     def residual(x: Any, params: PyTree) -> float:
         gradient, g, jacobian = map(np.asarray, parts(np.asarray(x, float), params))

@@ -42,7 +42,9 @@ def kkt_systems(game: FlatGame, params: PyTree) -> dict[str, System]:
     return {"full": system(game.inequalities, False), "compact": system(game.constraints, True)}
 
 
-def optimistix(game: FlatGame, params: PyTree, method: str) -> dict[str, Solve]:
+def optimistix(
+    game: FlatGame, params: PyTree, method: str, tols: tuple[float, ...] = (1e-6, 1e-9)
+) -> dict[str, Solve]:
     """Traceable solvers. Their tests are on the step, so 1e-6 often reaches 1e-8."""
 
     def build(system: System, tol: float) -> Solve:
@@ -59,7 +61,7 @@ def optimistix(game: FlatGame, params: PyTree, method: str) -> dict[str, Solve]:
     return {
         f"{form}, tol {tol:g}": build(system, tol)
         for form, system in kkt_systems(game, params).items()
-        for tol in (1e-6, 1e-9)
+        for tol in tols
     }
 
 

@@ -197,7 +197,7 @@ class KKT(eqx.Module):
         """The multipliers count, so that the objectives fade where constraints are inconsistent."""
         problem, variables = self.problem, self.problem.variables
         terms = self.gradient_terms + absolute.times_b(jnp.abs(self.multipliers))
-        players = _positive(variables.max(terms) / variables.max(self.length))
+        players = _positive(variables.max(terms / self.length))
         constraints = _positive(self.sizes.constraints)
         owners = problem.rows.spread(jnp.append(players, 0))
         if problem.rows.last_size:

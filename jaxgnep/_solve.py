@@ -59,7 +59,7 @@ def announce_failure(solution: Any, throw: bool) -> Any:
         return solution.status.error_if(solution, ~solution.success) if throw else solution
     failed = np.flatnonzero(~np.asarray(solution.success))
     if failed.size:
-        status = jax.tree.map(lambda leaf: np.ravel(leaf)[failed[0]], solution.status)
+        status = jax.tree.map(lambda leaf: np.array(np.ravel(leaf)[failed[0]]), solution.status)
         which = "The solve failed."
         if solution.success.ndim:
             which = f"{failed.size} of {solution.success.size} solves failed, first {failed[0]}."

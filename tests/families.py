@@ -6,6 +6,7 @@ instance and a start from a NumPy generator.
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.optimize import linprog
 
 import jaxgnep as gn
 
@@ -13,21 +14,12 @@ import jaxgnep as gn
 def finite_game(actions):
     """Mixed strategies for payoff tensors with entries of size 1 to 1e6."""
 
-    def player(k):
-        def loss(x, payoffs):
-            value = payoffs[k]
-            for mix in reversed(x):
-                value = value @ mix
-            return -value
-
-        return gn.Player(loss, eq=lambda x, _: x[k].sum() - 1, lower=0.0)
-
     def draw(rng):
         scales = 10 ** rng.uniform(0, 6, len(actions))
         payoffs = [scale * rng.uniform(rng.choice([-1, 0]), 1, actions) for scale in scales]
         return [np.full(count, 1 / count) for count in actions], payoffs
 
-    return gn.Game([player(k) for k in range(len(actions))]), draw
+    return gn.games.finite(len(actions)), draw
 
 
 def regret(x, payoffs):
@@ -165,8 +157,20 @@ def linear_sharing(players, size, variational):
     return gn.Game([firms], shared_ineq=limits, variational=variational), draw
 
 
-def lane_change(horizon):
-    """Two cars that want one lane and must stay apart, written over their controls."""
+def linear_regret(x, p):
+    """The largest violation, or gain from a player's linear programme."""
+    x, use = np.asarray(x), p["use"].reshape(3, *p["value"].shape)
+    slack = p["stock"] - p["use"] @ x.ravel()
+    worst = max(-slack.min(), (x - p["upper"]).max(), -x.min())
+    for i, own in enumerate(x):
+        room = np.maximum(slack, 0) + use[:, i] @ own
+        best = linprog(-p["value"][i], use[:, i], room, bounds=[(0, u) for u in p["upper"][i]])
+        worst = max(worst, -best.fun - p["value"][i] @ own)
+    return worst
+
+
+def lane_change_by_hand():
+    """`gn.games.lane_change` as a plain game over the controls. `params` holds the starts."""
 
     def states(controls, start):
         velocity = start[2:] + 0.1 * jnp.cumsum(controls, axis=0)
@@ -186,12 +190,4 @@ def lane_change(horizon):
         gap = states(x[0][0], starts[0]) - states(x[0][1], starts[1])
         return 4 - jnp.sum(gap[:, :2] ** 2, axis=1)
 
-    def draw(rng):
-        level = rng.random() < 0.7
-        while True:
-            px = np.array([1, 3]) + rng.uniform(-0.3, 0.3, 2)
-            py = 5 + rng.uniform(-1.5, 1.5, 2) if level else [5, 10] + rng.uniform(-3, 3, 2)
-            if np.hypot(px[0] - px[1], py[0] - py[1]) >= 2.2:
-                return [np.zeros((2, horizon, 2))], np.stack([px, py, [0, 0], [1, 1.75]], axis=1)
-
-    return gn.Game([gn.Population(cost, ineq=road, lower=-5.0, upper=3.0)], shared_ineq=apart), draw
+    return gn.Game([gn.Population(cost, ineq=road, lower=-5.0, upper=3.0)], shared_ineq=apart)

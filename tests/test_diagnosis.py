@@ -11,7 +11,12 @@ STUCK = [1.5, 0.0, 2.0]  # Of A.8.
 
 
 def constrained(first, second):
-    return gn.Game([gn.Player(lambda x, _: x[0] * 0, ineq=first), gn.Player(lambda x, _: x[1] * 0, ineq=second)])
+    return gn.Game(
+        [
+            gn.Player(lambda x, _: x[0] * 0, ineq=first),
+            gn.Player(lambda x, _: x[1] * 0, ineq=second),
+        ]
+    )
 
 
 def test_the_infeasible_point_of_a8(capsys):
@@ -61,7 +66,9 @@ def test_the_players_condition_does_not_imply_the_classical():
 
 
 def test_equalities_bounds_and_populations():
-    simplex = gn.Population(lambda x, i, _: x[0][i, 0], eq=lambda x, i, p: x[0][i].sum() - p[i], lower=0)
+    simplex = gn.Population(
+        lambda x, i, _: x[0][i, 0], eq=lambda x, i, p: x[0][i].sum() - p[i], lower=0
+    )
     found = gn.constraint_qualifications(gn.Game([simplex]), [[[1, 0], [0, 0]]], np.array([1.0, 0]))
     vertex, single_point = found.players[0, 0], found.players[0, 1]
     assert vertex.direction[1] > 0 and vertex.direction.sum() == pytest.approx(0)
@@ -97,7 +104,13 @@ def test_monotonicity(coupling, modulus):
 def test_the_report_of_a_solution_and_of_nan(capsys):
     gn.diagnose(DUOPOLY, gn.solve(DUOPOLY, [0, 0], MARKET), MARKET)
     report = capsys.readouterr().out
-    for phrase in ("Solved", "all hold", "Equilibrium: yes", "strongly monotone", "Derivative: unique"):
+    for phrase in (
+        "Solved",
+        "all hold",
+        "Equilibrium: yes",
+        "strongly monotone",
+        "Derivative: unique",
+    ):
         assert phrase in report
     gn.diagnose(DUOPOLY, [1, 1], MARKET | {"cap": np.nan})
     assert "shared_ineq, which binds every player, fails by nan" in capsys.readouterr().out

@@ -83,7 +83,7 @@ def test_all_three_equilibria_of_a_coordination_game():
     game, payoffs = gn.games.finite(2), np.array([[[2, 0], [0, 1]], [[1, 0], [0, 2]]], float)
     starts = np.random.default_rng(0).dirichlet([1, 1], (40, 2))
     found = gn.find_equilibria(game, starts, payoffs)
-    assert sum(found.counts) == 40 and list(found.counts) == sorted(found.counts, reverse=True)
+    assert not found.failed and list(found.counts) == sorted(found.counts, reverse=True)
     points = sorted([float(s.x[0][0]), float(s.x[1][0])] for s in found)
     assert_close(points, [0.0, 0.0, 2 / 3, 1 / 3, 1.0, 1.0], 1e-6)
 

@@ -6,12 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._compile import compiled
+from .._control import select
 from .._model.game import Game, keys, like
 from .._model.lowering import player_bounds
 from .._model.responses import dense_response_games, member_of
+from .._problem import Problem
 from .._solution import Report, Status
 from .._task import Lowered, Task
 from .response import each_member
@@ -95,13 +97,30 @@ def _project(task: Task, alone: Game, own: PyTree) -> ErrorBound:
     game = Game([nearest], shared_ineq=alone.shared_ineq, shared_eq=alone.shared_eq)
     lowered = Lowered(Task(game, [own], None, None, task.solver, None))
     problem, x = lowered.problem, lowered.start().x
-    starts = jnp.vstack([x, draw_within(problem, x, 7, jax.random.key(0))])
-    runs = jax.vmap(lambda start: lowered.moved(problem, start).run())(starts)
-    distance = jnp.where(runs.solved, jnp.linalg.norm(runs.point.x - x, axis=1), jnp.inf).min()
-    known = runs.solved.any() | jnp.any(runs.status == Status.infeasible)
+    draws = draw_within(problem, x, 7, jax.random.key(0))
+    edges, inside = jax.vmap(lambda draw: _towards(problem, draw, x))(draws)
+    runs = jax.vmap(lambda start: lowered.moved(problem, start).run())(jnp.vstack([x, edges]))
+    points, feasible = jnp.vstack([runs.point.x, edges]), jnp.append(runs.solved, inside)
+    distance = jnp.where(feasible, jnp.linalg.norm(points - x, axis=1), jnp.inf).min()
+    known = feasible.any() | jnp.any(runs.status == Status.infeasible)
     outside = x - jnp.clip(x, problem.lower, problem.upper)
     violation = jnp.linalg.norm(jnp.append(problem.violation(problem.constraints(x)), outside))
     return ErrorBound(jnp.where(violation == 0, 0, jnp.where(known, distance, jnp.nan)), violation)
+
+
+def _towards(problem: Problem, start: Array, goal: Array) -> tuple[Array, Bool[Array, ""]]:
+    """Bisect from a feasible `start` to the edge of the set, and say whether it was feasible."""
+
+    def holds(x: Array) -> Bool[Array, ""]:
+        return jnp.all(problem.violation(problem.constraints(x)) == 0)
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        return select(holds(middle), (middle, ends[1]), (ends[0], middle))
+
+    goal = jnp.clip(goal, problem.lower, problem.upper)
+    edge = jax.lax.fori_loop(0, 50, halve, (start, goal))[0]
+    return edge, holds(edge)
 
 
 def _flat(tree: PyTree) -> Array:

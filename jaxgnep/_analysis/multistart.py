@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from .._compile import compiled
 from .._model.game import Game, entries_of, like
 from .._precision import Precision
 from .._solution import Solution, format_tree
+from .._solvers.accelerated import Descent
 from .._solvers.base import Solver
 from .._task import Lowered, Task
 from .verify import verify
@@ -25,9 +27,9 @@ class Equilibria(Sequence[Solution]):
     """A sequence of distinct, verified `Solution`s: by row of `weights`, then most often first.
 
     Attributes:
-        counts: How many solves reached each.
-        failed: The number of solves that failed.
-        rejected: The number that reached a KKT point which `verify` did not accept.
+        counts: How many starts reached each. One start can reach two.
+        failed: The number of starts that reached no KKT point.
+        rejected: The number of distinct KKT points that `verify` did not accept.
     """
 
     solutions: tuple[Solution, ...]
@@ -44,7 +46,9 @@ class Equilibria(Sequence[Solution]):
     def __repr__(self) -> str:
         pairs = zip(self.solutions, self.counts, strict=True)
         lines = [f"  {count:4} x  {format_tree(solution.x)}" for solution, count in pairs]
-        head = f"{len(self)} equilibria ({self.failed} solves failed, {self.rejected} rejected)"
+        head = (
+            f"{len(self)} equilibria ({self.failed} starts failed, {self.rejected} points rejected)"
+        )
         return "\n".join([head, *lines])
 
 
@@ -70,31 +74,35 @@ def find_equilibria(
         params: As in `solve`, and common to all starts.
         weights: The game's `weights` with a leading axis. Every start is solved for every row,
             which traces a continuum of equilibria.
-        solver: As in `solve`.
+        solver: As in `solve`. By default each start is solved twice: by Newton steps, which
+            favour interior equilibria, and by short steps downhill, which find the stable ones.
         tol: As in `solve`.
         search: As in `verify`. Without it, local equilibria are kept too.
     """
-    batched, common, size = split(game, starts, params, (0, None), solver, tol)
-    rows = [None] if weights is None else _rows(game, weights)
+    games = [game] if weights is None else [_weighted(game, row) for row in _rows(game, weights)]
     found: list[_Cluster] = []
-    for row in rows:
-        task = common if row is None else replace(common, game=_weighted(common.game, row))
-        found += _clusters(task, jax.device_get(_solve_all(batched, task)), found)
+    failed = 0
+    for row, each in enumerate(games):
+        batched, common, _ = split(each, starts, params, (0, None), solver, tol)
+        tasks = [common, replace(common, solver=Descent())] if solver is None else [common]
+        runs = [jax.device_get(_solve_all(batched, task)) for task in tasks]
+        solutions = jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
+        found += _clusters(common, solutions, found, row)
+        failed += int(np.sum(~solutions.success.any(axis=0)))
     kept = [c for c in found if verify(game, c.solution, params, search=search).is_equilibrium]
-    solved, accepted = (sum(cluster.count for cluster in part) for part in (found, kept))
     return Equilibria(
         tuple(jax.device_put(cluster.solution) for cluster in kept),
-        tuple(cluster.count for cluster in kept),
-        failed=size * len(rows) - solved,
-        rejected=solved - accepted,
+        tuple(len(cluster.starts) for cluster in kept),
+        failed=failed,
+        rejected=len(found) - len(kept),
     )
 
 
-@dataclass
+@dataclass(eq=False)
 class _Cluster:
     solution: Solution
     x: np.ndarray
-    count: int = 1
+    starts: set[tuple[int, int]]  # Each with its row of weights.
 
 
 def _rows(game: Game, weights: PyTree) -> list[PyTree]:
@@ -122,25 +130,27 @@ def _solve_all(batched: Task, common: Task) -> Solution:
     return jax.vmap(lambda member: eqx.combine(member, common).run())(batched)
 
 
-def _clusters(task: Task, solutions: Solution, earlier: list[_Cluster]) -> list[_Cluster]:
+def _clusters(task: Task, solutions: Solution, earlier: list[_Cluster], row: int) -> list[_Cluster]:
     """The new clusters, each led by its most accurate member. `earlier` ones may grow."""
     new: list[_Cluster] = []
-    errors = np.max(jax.tree.leaves(solutions.residuals), axis=0)
-    for k in np.argsort(errors)[: solutions.success.sum()]:
-        solution = jax.tree.map(lambda leaf, k=k: leaf[k, ...], solutions)
-        x = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(solution.x)])
+
+    def same(cluster: _Cluster, solution: Solution, x: np.ndarray) -> bool:
         precision = Precision.of(x.dtype)
-        for cluster in new + earlier:
-            distance = np.max(np.abs(x - cluster.x) / np.maximum(np.abs(x), 1))
-            near = distance <= 2 * precision.tol**0.25 and any(cluster is c for c in new)
-            if distance <= precision.verify_tol or (
-                near and _joined(task, solution, cluster.solution)
-            ):
-                cluster.count += 1
-                break
-        else:
-            new.append(_Cluster(solution, x))
-    return sorted(new, key=lambda cluster: -cluster.count)
+        distance = np.max(np.abs(x - cluster.x) / np.maximum(np.abs(x), 1))
+        if distance <= precision.verify_tol:
+            return True
+        near = distance <= 2 * precision.tol**0.25 and cluster in new
+        return near and bool(_joined(task, solution, cluster.solution))
+
+    errors = np.max(jax.tree.leaves(solutions.residuals), axis=0)
+    for run, start in sorted(np.argwhere(solutions.success), key=lambda at: errors[tuple(at)]):
+        solution = jax.tree.map(itemgetter((run, start, ...)), solutions)
+        x = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(solution.x)])
+        cluster = next((c for c in new + earlier if same(c, solution, x)), None)
+        if cluster is None:
+            new.append(cluster := _Cluster(solution, x, set()))
+        cluster.starts.add((row, start))
+    return sorted(new, key=lambda cluster: -len(cluster.starts))
 
 
 @compiled

@@ -20,7 +20,7 @@ class Fit(eqx.Module):
     """The result of `fit`.
 
     Attributes:
-        params: After the last step.
+        params: Those with the lowest loss, among the ones with the fewest failures.
         losses: Before each step and after the last, averaged over the solves that succeeded.
             NaN where none did.
         failures: The number of failed solves at the same times. They add nothing to the gradient.
@@ -104,14 +104,15 @@ def fit(
     if not isinstance(state.failures, jax.core.Tracer) and state.failures.any():
         message = f"{state.failures.sum()} solves failed and gave no gradient. See `Fit.failures`."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
-    solution = jax.tree.map(lambda leaf: leaf[0], state.latest) if data is None else state.latest
-    return Fit(eqx.combine(state.weights, rest), state.losses, state.failures, solution)
+    weights, solution, _ = state.best
+    solution = jax.tree.map(lambda leaf: leaf[0], solution) if data is None else solution
+    return Fit(eqx.combine(weights, rest), state.losses, state.failures, solution)
 
 
 class _State(NamedTuple):
     weights: PyTree
     optimizer: optax.OptState
-    latest: Solution
+    best: tuple[PyTree, Solution, Array]  # Weights, their solutions and their step.
     starts: Solution  # Each observation's last success.
     losses: Array
     failures: Array
@@ -139,15 +140,15 @@ class _Training(eqx.Module):
             latest.success, latest, eqx.tree_at(lambda s: s.multipliers, latest, zeroed)
         )
         history = jnp.zeros(steps + 1, value.dtype), jnp.zeros(steps + 1, jnp.int32)
-        return _State(weights, self.optimizer.init(weights), latest, starts, *history)
+        best = weights, latest, jnp.zeros((), int)
+        return _State(weights, self.optimizer.init(weights), best, starts, *history)
 
     @eqx.filter_jit
     def advance(self, state: _State, start: Array, stop: Array) -> _State:
-        return jax.lax.fori_loop(start, stop, self._step, state)
+        return jax.lax.fori_loop(start, stop, lambda k, old: self._step(k, old), state)
 
     def _step(self, k: Array, old: _State) -> _State:
-        """The last one only evaluates."""
-        evaluate = jax.value_and_grad(self._mean_loss, has_aux=True)
+        evaluate = jax.value_and_grad(lambda *both: self._mean_loss(*both), has_aux=True)
         (value, latest), gradient = evaluate(old.weights, old.starts)
         starts = _where(latest.success, latest, old.starts)
         updates, optimizer = optax.with_extra_args_support(self.optimizer).update(
@@ -160,13 +161,19 @@ class _Training(eqx.Module):
         )
         weights = self._project(optax.apply_updates(old.weights, updates))
         finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(weights)]).all()
-        moves = (k < old.losses.size - 1) & finite
+        losses = old.losses.at[k].set(value)
+        failures = old.failures.at[k].set(jnp.sum(~latest.success, dtype=jnp.int32))
+        # A line search that has converged can take a wild step on rounding noise.
+        rival = old.best[2]
+        better = jnp.where(
+            failures[k] == failures[rival], value <= losses[rival], failures[k] < failures[rival]
+        )
         return _State(
-            *_where(moves, (weights, optimizer), (old.weights, old.optimizer)),
-            latest,
+            *_where(finite, (weights, optimizer), (old.weights, old.optimizer)),
+            _where(better, (old.weights, latest, k), old.best),
             starts,
-            old.losses.at[k].set(value),
-            old.failures.at[k].set(jnp.sum(~latest.success, dtype=jnp.int32)),
+            losses,
+            failures,
         )
 
     def _mean_loss(self, weights: PyTree, starts: Solution | None) -> tuple[Array, Solution]:

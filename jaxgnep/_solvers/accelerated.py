@@ -47,7 +47,7 @@ class AcceleratedALM(Solver):
 
 
 class Descent(Solver):
-    """For one player's problem: go downhill from the start, and never begin again."""
+    """Every player goes downhill from the start in short steps. There are no restarts."""
 
     def _method(self, problem: Problem, layout: Any) -> "_Method":
         return _Method(max_steps=1000, restarts=0, descend=True)

@@ -20,7 +20,7 @@ from .._solution import Residuals, Status
 from .safeguard import NEWTON, PENALTY, Safeguard
 from .smoothing import Subproblem
 
-_MU0 = 0.1  # The most smoothing.
+_MU0 = 10.0  # The most smoothing.
 _MEMORY = 3  # A Newton step must improve on the worst of this many merits.
 _SHORTEST = 1e-2  # The line search gives up below this step.
 _NEWTON_PATIENCE = 8  # Newton steps without progress before the safeguard takes over.
@@ -185,7 +185,9 @@ def advance(attempt: Attempt, kkt: KKT, verdict: Verdict, wanted: Bool[Array, ""
     def new_search() -> LineSearch:
         error = jnp.where(verdict.renewed, verdict.error, old.error)
         equation = subproblem.equation(kkt)
-        damping = jnp.where(newton, jnp.minimum(1e-3 * error, 1e-4), subproblem.pull)
+        primal, dual = jnp.minimum(1e-3 * error, 1e-4), jnp.minimum(3e-3 * error, 1e-2)
+        vanishing = jnp.where(jnp.arange(old.origin.size) < kkt.x.size, primal, dual)
+        damping = jnp.where(newton, vanishing, subproblem.pull)
         damping = jnp.maximum(damping, kkt.problem.precision.damping)
         direction = subproblem.newton_step(kkt, equation, damping)
         usable = jnp.isfinite(direction.sum())
@@ -217,5 +219,5 @@ def retreat(attempt: Attempt, kkt: KKT) -> Attempt:
 def _smoothing(attempt: Attempt, error: Float[Array, ""]) -> Float[Array, ""]:
     """It vanishes with the error: for Newton steps, fast enough to keep their quadratic rate."""
     mean_square = error**2 / attempt.search.origin.size
-    fast = jnp.minimum(attempt.mu, 0.1 * jnp.minimum(mean_square, error**3))
+    fast = jnp.minimum(attempt.mu, 0.5 * jnp.minimum(mean_square, error**3))
     return jnp.minimum(jnp.where(attempt.safeguard.phase == NEWTON, fast, 0.1 * mean_square), _MU0)

@@ -1,0 +1,42 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-slow lint docs notebooks package bench
+
+demo: $(VENV)/core
+	$(BIN)/jaxgnep collection A.1 A.8 A.10a A.13 A.16a
+
+test: $(VENV)/dev
+	$(BIN)/pytest -q -n 2 -m "not slow"
+
+test-slow: $(VENV)/dev
+	$(BIN)/pytest -q -n 2 -m slow
+
+lint: $(VENV)/dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/docs
+	$(BIN)/mkdocs build --strict
+
+# With STORE=--store, the new outputs are saved in the notebooks.
+notebooks: $(VENV)/docs
+	$(BIN)/python notebooks/execute.py $(STORE)
+
+package: $(VENV)/core
+	bash .ci/package $(BIN)/python
+
+# For a part: make bench SECTIONS="batch scaling"
+bench: $(VENV)/bench
+	$(BIN)/python benchmarks/run.py $(SECTIONS) $(if $(TABLES),--tables $(TABLES))
+
+$(VENV)/core: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q -e .
+	touch $@
+
+$(VENV)/dev $(VENV)/docs $(VENV)/bench: $(VENV)/core
+	$(BIN)/pip install -q -e ".[$(@F)]"
+	touch $@

@@ -1,0 +1,53 @@
+"""Timing, and the rows of the report."""
+
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Row(NamedTuple):
+    work: str
+    value: float
+    unit: str
+    at_least: float | None = None
+    at_most: float | None = None
+    detail: str = ""
+
+    @property
+    def target(self) -> str:
+        if self.at_least is not None:
+            return f"≥ {self.at_least:g}: {'met' if self.value >= self.at_least else 'MISSED'}"
+        if self.at_most is not None:
+            return f"≤ {self.at_most:g}: {'met' if self.value <= self.at_most else 'MISSED'}"
+        return ""
+
+    def markdown(self) -> str:
+        value = f"{self.value:,.0f}" if self.value >= 100 else f"{self.value:.3g}"
+        return f"| {self.work} | {value}{self.unit} | {self.target} | {self.detail} |"
+
+
+class Timing(NamedTuple):
+    result: Any
+    first: float  # Seconds, with compilation.
+    best: float
+
+
+def once(function: Callable[[], Any]) -> tuple[Any, float]:
+    began = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return result, time.perf_counter() - began
+
+
+def race(functions: Mapping[Any, Callable[[], Any]], rounds: int = 5) -> dict[Any, Timing]:
+    """They take turns, so that a slow spell of the machine hits all of them."""
+    firsts = {name: once(function) for name, function in functions.items()}
+    times = [
+        {name: once(function)[1] for name, function in functions.items()} for _ in range(rounds)
+    ]
+    return {name: Timing(*first, min(t[name] for t in times)) for name, first in firsts.items()}
+
+
+def member(tree: Any, index: int) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)

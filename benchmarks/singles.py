@@ -1,0 +1,125 @@
+"""One game at a time: A.11 to A.18 against the peers, and A.10e against the paper's method."""
+
+import subprocess
+import sys
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+import peers
+from flat import flatten, judge
+from measure import Row, once, race
+from scipy.stats import gmean
+
+import jaxgnep as gn
+from jaxgnep import collection
+
+NAMES = collection.NAMES[collection.NAMES.index("A.11") :]
+RESULTS = Path(__file__).parent / "results"
+
+
+def _seconds(name: str) -> dict[str, float]:
+    """Each solver's time in its best setting. A failure takes forever."""
+    example = collection.load(name, variational=True)
+    x0 = jax.device_put(example.runs[0].x0)
+    game = flatten(example.game, x0)
+    residual, nashopt = judge(game), peers.nashopt(game)
+    runs = {
+        ("jaxgnep", ""): partial(jax.jit(lambda x0: gn.solve(example.game, x0).x), x0),
+        ("jaxgnep without jit", ""): lambda: gn.solve(example.game, x0).x,
+    }
+    for method, peer in ("lm", "Optimistix LM"), ("newton", "Optimistix Newton"):
+        for setting, solve in peers.optimistix(game, None, method, tols=(1e-9,)).items():
+            runs[peer, setting] = partial(jax.jit(solve), None)
+    runs |= {("SciPy hybr", k): partial(f, None) for k, f in peers.scipy_hybr(game, None).items()}
+    trials = [(key[0], t.result, t.best) for key, t in race(runs, rounds=30).items()]
+    for method in (None, "lm") * 2:
+        found = nashopt(method)
+        trials.append(("NashOpt", found.x, found.stats.elapsed_time - found.stats.jax_jit_time))
+    seconds: dict[str, float] = {}
+    for solver, x, time in trials:
+        accurate = residual(np.concatenate([np.ravel(part) for part in x]), None) <= 1e-8
+        seconds[solver] = min(seconds.get(solver, np.inf), time if accurate else np.inf)
+    return seconds
+
+
+def against_peers() -> Iterator[Row]:
+    by_game = [_seconds(name) for name in NAMES]
+    seconds = {solver: np.array([game[solver] for game in by_game]) for solver in by_game[0]}
+    _draw_profiles(seconds)
+    for solver, times in seconds.items():
+        solved = np.isfinite(times)
+        detail = f"{1e3 * gmean(times[solved]):.3g} ms, {solved.sum()} of {solved.size} solved"
+        if solver == "jaxgnep":
+            yield Row("One compiled solve, A.11 to A.18", 1e3 * gmean(times), " ms", detail=detail)
+        else:
+            ratio = gmean(times[solved] / seconds["jaxgnep"][solved])
+            target = 30 if solver == "NashOpt" else None
+            yield Row(
+                f"One compiled solve, against {solver}", ratio, "× faster", target, None, detail
+            )
+
+
+def _draw_profiles(seconds: dict[str, np.ndarray]) -> None:
+    from matplotlib.figure import Figure
+
+    ax = Figure(figsize=(6.5, 4), layout="constrained").subplots()
+    factors, best = np.geomspace(1, 1000, 400), np.min(list(seconds.values()), axis=0)
+    for solver, times in seconds.items():
+        ax.semilogx(factors, np.mean(times / best <= factors[:, None], axis=1), label=solver)
+    ax.set(
+        xlabel="time, as a multiple of the fastest solver's", ylabel="share of A.11 to A.18 solved"
+    )
+    ax.legend(loc="lower right", fontsize="small")
+    ax.figure.savefig(RESULTS / "profiles.png", dpi=110)
+
+
+def first_calls() -> Iterator[Row]:
+    def in_new_process(solver: str, name: str) -> float:
+        return float(subprocess.check_output([sys.executable, __file__, solver, name]).split()[-1])
+
+    times = [[in_new_process(solver, name) for solver in ("jaxgnep", "nashopt")] for name in NAMES]
+    ours, theirs = gmean(times)
+    detail = f"{ours:.2f} s against {theirs:.2f} s"
+    yield Row("First call, against NashOpt's", ours / theirs, "× its time", None, 1, detail)
+
+
+def large() -> Iterator[Row]:
+    example = collection.load("A.10e")
+    x0 = jax.device_put(example.runs[0].x0)
+    n = sum(leaf.size for leaf in x0)
+    default, paper = (
+        jax.jit(partial(gn.solve, example.game, solver=solver)).lower(x0).compile()
+        for solver in (None, gn.ALM())
+    )
+    matrix = jax.device_put(np.random.default_rng(0).normal(size=(n, n)))
+    found = race(
+        {"solve": partial(default, x0), "lu": partial(jax.jit(jax.lax.linalg.lu), matrix)}, 10
+    )
+    slow, seconds = once(partial(paper, x0))
+    solve, lu = found["solve"], found["lu"].best
+    assert slow.success and solve.result.success
+    detail = f"{solve.best:.2f} s against {seconds:.0f} s"
+    yield Row("A.10e, default against `ALM()`", seconds / solve.best, "× faster", 50, None, detail)
+    step = solve.best / int(solve.result.stats.factorizations)
+    detail = f"{1e3 * step:.1f} ms against {1e3 * lu:.1f} ms"
+    yield Row("A.10e, time per step against one bare LU", step / lu, "×", None, 2, detail)
+
+
+def _first_call(solver: str, name: str) -> float:
+    """Imports and the start of JAX's runtime are left out for both."""
+    import nashopt  # noqa: F401
+
+    jax.config.update("jax_enable_x64", True)
+    example = collection.load(name, variational=True)
+    game = flatten(example.game, example.runs[0].x0)
+    game.constraints(game.x0, None)
+    if solver == "nashopt":
+        return once(lambda: peers.nashopt(game)(None).x)[1]
+    return once(lambda: gn.solve(example.game, example.runs[0].x0))[1]
+
+
+if __name__ == "__main__":
+    print(_first_call(*sys.argv[1:]))

@@ -1,0 +1,132 @@
+"""Trajectory, aggregative and linear-quadratic games."""
+
+import contextlib
+import io
+import resource
+import subprocess
+import sys
+from collections.abc import Iterator
+from functools import partial
+
+import jax
+import numpy as np
+from flat import FlatGame, judge
+from measure import Row, member, once, race
+
+import jaxgnep as gn
+
+
+def _stack(trees: list) -> dict:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def lane_changes() -> Iterator[Row]:
+    for horizon, count in (10, 1000), (30, 300), (50, 300):
+        for level in (False, True):
+            games = [gn.games.lane_change(horizon, seed=k, level=level) for k in range(count)]
+            solve = partial(
+                gn.solve_batch, *games[0][:2], _stack([g.params for g in games]), tol=1e-6
+            )
+            found = race({0: solve}, rounds=3 if horizon == 10 else 1)[0]
+            work = f"Lane change, T = {horizon}, {'level' if level else 'staggered'} starts"
+            each = 1e3 * found.best / count
+            detail = f"{count} games, {each:.2f} ms each"
+            yield Row(work, 100 * found.result.success.mean(), "% solved", 98, None, detail)
+            if horizon == 10:
+                yield Row(work, each, " ms a game", at_most=1)
+
+
+def horizons() -> Iterator[Row]:
+    for horizon in (20, 200, 2000):
+        game, x0, params = gn.games.lane_change(horizon)
+        params["starts"][:, 1] = [1, 6]
+        program, compiling = once(jax.jit(partial(gn.solve, game)).lower(x0, params).compile)
+        solution, seconds = once(partial(program, x0, params))
+        if seconds < 5:
+            seconds = race({0: partial(program, x0, params)}, 3)[0].best
+        steps, memory = solution.stats.factorizations, program.memory_analysis().temp_size_in_bytes
+        detail = (
+            f"{memory / 1e6:.2g} MB, compiled in {compiling:.1f} s, {steps} steps, "
+            f"{gn.Status[solution.status].split(':')[0].lower()}"
+        )
+        yield Row(
+            f"Lane change, T = {horizon:,}", 1e3 * seconds / steps, " ms a step", detail=detail
+        )
+
+
+def charging() -> Iterator[Row]:
+    before = None
+    for vehicles in (1000, 10_000, 100_000):
+        output = subprocess.check_output([sys.executable, __file__, str(vehicles)])
+        seconds, steps, gigabytes = map(float, output.split())
+        detail = f"{steps:.0f} steps, {gigabytes:.2g} GB at the peak"
+        yield Row(f"Charging, {vehicles:,} vehicles", seconds, " s", detail=detail)
+        if before is not None:
+            yield Row("Against a tenth as many", seconds / before, "×", at_most=15)
+        before = seconds
+    yield Row("Memory for 100,000 vehicles", gigabytes, " GB", at_most=8)
+
+
+def _monotone(rng: np.random.Generator, n: int, players: int) -> gn.games.LinearQuadratic:
+    root, skew = rng.normal(size=(2, n, n)) / np.sqrt(n)
+    between = np.kron(1 - np.eye(players), np.ones((n // players,) * 2))
+    matrix = root @ root.T + 0.5 * np.eye(n) + (skew - skew.T) * between
+    rows, limits = rng.normal(size=(n // 4, n)), rng.uniform(0.1, 1, n // 4)
+    return gn.games.LinearQuadratic(matrix, rng.normal(size=n), rows, limits, lower=-1.0, upper=1.0)
+
+
+def linear_quadratic() -> Iterator[Row]:
+    for n, count in (20, 512), (200, 32):
+        yield _against_daqp(n, count, players=4)
+
+
+def _against_daqp(n: int, count: int, players: int) -> Row:
+    from nashopt import GNEP_LQ
+
+    rng, sizes, ones = np.random.default_rng(0), [n // players] * players, np.ones(n)
+    each = [_monotone(rng, n, players) for _ in range(count)]
+
+    def theirs(p: gn.games.LinearQuadratic) -> GNEP_LQ:
+        costs = []
+        for own in np.eye(players, dtype=bool).repeat(n // players, axis=1):
+            rows = p.Q * own[:, None]
+            costs.append(rows + rows.T - rows * own)
+        options = {"lb": -ones, "ub": ones, "A": p.A, "b": p.b}
+        return GNEP_LQ(sizes, costs, [p.c] * players, **options, variational=True, solver="dr_daqp")
+
+    game, params = gn.games.linear_quadratic(sizes), _stack(each)
+    with contextlib.redirect_stdout(io.StringIO()):
+        built = list(map(theirs, each))
+        runs = {
+            "ours": lambda: np.hstack(
+                gn.solve_batch(game, np.zeros((players, sizes[0])), params).x
+            ),
+            "theirs": lambda: [p.solve(solver_options={"primal_tol": 1e-9}).x for p in built],
+        }
+        found = race(runs, 3)
+    whole = FlatGame([n], [], lambda x, p: p.A @ x - p.b, -ones, ones, ones)
+    residual = judge(whole, lambda x, p: p.Q @ x + p.c)
+    ours, peer = (
+        f"{1e3 * t.best / count:.3g} ms a game, "
+        f"{sum(not residual(t.result[k], member(params, k)) <= 1e-8 for k in range(count))} failed"
+        for t in found.values()
+    )
+    ratio, work = found["theirs"].best / found["ours"].best, f"Linear-quadratic, {n} variables"
+    return Row(
+        f"{work}, against `dr_daqp`", ratio, "× as fast", detail=f"ours {ours}; theirs {peer}"
+    )
+
+
+if __name__ == "__main__":  # A process of its own, for the peak of its memory.
+    jax.config.update("jax_enable_x64", True)
+    game, x0, params = gn.games.charging(int(sys.argv[1]))
+    program = partial(jax.jit(partial(gn.solve, game)).lower(x0, params).compile(), x0, params)
+    solution, seconds = min(
+        (once(program) for _ in range(3 if len(x0[0]) < 5000 else 1)), key=lambda r: r[1]
+    )
+    assert solution.success and solution.multipliers.shared_ineq.max() > 1
+    print(
+        seconds,
+        solution.stats.factorizations,
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
+    )

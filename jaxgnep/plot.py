@@ -1,0 +1,218 @@
+"""Plots. Each draws on `ax`, or on a new figure, and returns the axes. They need Matplotlib."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import ArrayLike, PyTree
+
+from . import Game, Population, Solution, Trajectory, solve
+
+try:
+    import matplotlib.pyplot as plt
+    from matplotlib.axes import Axes
+    from matplotlib.colors import ListedColormap
+    from matplotlib.ticker import MaxNLocator
+except ImportError as error:
+    raise ImportError('jaxgnep.plot needs Matplotlib: pip install ".[plot]"') from error
+
+__all__ = ["basins", "best_responses", "convergence", "sweep", "trajectories"]
+
+Limits = tuple[tuple[float, float], tuple[float, float]]
+
+
+def convergence(solution: Solution, *, ax: Axes | None = None) -> Axes:
+    """The residuals of each iterate, from `solve(..., history=True)`. Zeros are left out."""
+    history = solution.history
+    if history is None or history.length.ndim:
+        raise ValueError("`convergence` needs the solution of one solve with history=True.")
+    ax, length = _axes(ax), int(history.length)
+    for name in ("feasibility", "optimality", "complementarity"):
+        values = np.asarray(getattr(history.residuals, name))[:length]
+        ax.semilogy(np.where(values > 0, values, np.nan), marker=".", label=name)
+    phases = np.asarray(history.phase)[:length]
+    for count, k in enumerate(
+        np.flatnonzero(phases > 0) if phases.min(initial=0) < phases.max() else []
+    ):
+        label = None if count else "augmented Lagrangian step"
+        ax.axvspan(k - 0.5, k + 0.5, color="0.92", linewidth=0, zorder=0, label=label)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return _finish(ax, "iterate", "residual")
+
+
+def best_responses(
+    game: Game,
+    x0: PyTree,
+    params: PyTree = None,
+    *,
+    limits: Limits,
+    equilibria: Sequence[Solution] = (),
+    resolution: int = 400,
+    ax: Axes | None = None,
+) -> Axes:
+    """The feasible set and both best-response curves of two players with one variable each.
+
+    The responses are found on a grid of `resolution` points a side within `limits`, a pair of
+    ranges, so they are global ones there. `x0` gives only the shapes. Equalities are not drawn.
+    """
+    unravel, names = _plane(x0)
+    first, second = (np.linspace(*pair, resolution) for pair in limits)
+    evaluate = jax.vmap(jax.vmap(lambda v: _costs(game, unravel(v), jax.device_put(params))))
+    costs = np.asarray(jax.jit(evaluate)(np.stack(np.meshgrid(first, second), axis=-1)))
+    ax = _axes(ax)
+    ax.contourf(first, second, np.isfinite(costs).all(axis=2), [0.5, 1.5], colors="0.88")
+    ax.fill([], [], color="0.88", label="feasible set")
+    for k, (own, other) in enumerate([(first, second), (second, first)]):
+        table = costs[:, :, 0] if k == 0 else costs[:, :, 1].T
+        best = np.where(np.isfinite(table).any(axis=1), own[table.argmin(axis=1)], np.nan)
+        best[1:][np.abs(np.diff(best)) > np.ptp(own) / 10] = np.nan  # A jump is not a line.
+        style = {"linestyle": ["-", "--"][k], "linewidth": 2, "label": f"best {names[k]}"}
+        ax.plot(*((best, other) if k == 0 else (other, best)), **style)
+    if len(equilibria):
+        points = np.array([ravel_pytree(solution.x)[0] for solution in equilibria])
+        ax.plot(*points.T, "ko", label="equilibria")
+    return _finish(ax, *names)
+
+
+def basins(
+    game: Game,
+    x0: PyTree,
+    params: PyTree = None,
+    *,
+    limits: Limits,
+    resolution: int = 60,
+    solver: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Where each start on a grid leads, for a game with two variables. `x0` gives the shapes.
+
+    Solutions within a cell of each other share a colour, and failed solves are black.
+    """
+    unravel, names = _plane(x0)
+    first, second = (np.linspace(*pair, resolution) for pair in limits)
+
+    def end(start: ArrayLike) -> Any:
+        solution = solve(game, unravel(start), params, solver=solver)
+        return jnp.where(solution.success, ravel_pytree(solution.x)[0], jnp.nan)
+
+    ends = np.asarray(jax.vmap(end)(np.stack(np.meshgrid(first, second), -1).reshape(-1, 2)))
+    cell, labels, found = np.ptp(limits, axis=1) / resolution, np.zeros(len(ends), int), []
+    while (waiting := np.flatnonzero((labels == 0) & np.isfinite(ends[:, 0]))).size:
+        found.append(ends[waiting[0]])
+        labels[waiting[np.all(np.abs(ends[waiting] - found[-1]) <= cell, axis=1)]] = len(found)
+    colours = ["black", *(f"C{k % 10}" for k in range(len(found)))]
+    ax, image = _axes(ax), labels.reshape(resolution, resolution)
+    ax.pcolormesh(
+        first, second, image, cmap=ListedColormap(colours), vmin=-0.5, vmax=len(found) + 0.5
+    )
+    ax.plot(
+        *np.reshape(found, (-1, 2)).T, "o", color="white", markeredgecolor="k", label="solutions"
+    )
+    if not labels.all():
+        ax.add_patch(plt.Rectangle(tuple(np.min(limits, axis=1)), 0, 0, color="k", label="failed"))
+    return _finish(ax, *(f"start of {name}" for name in names))
+
+
+def sweep(
+    game: Game,
+    x0: PyTree,
+    params_of: Callable[[ArrayLike], PyTree],
+    values: ArrayLike,
+    *,
+    quantity: Callable[[Solution], PyTree] | None = None,
+    xlabel: str = "parameter",
+    ax: Axes | None = None,
+) -> Axes:
+    """The equilibrium for `params_of(value)` against `values`. A failed solve leaves a gap.
+
+    It draws every entry of `x`, or of `quantity(solution)`.
+    """
+
+    def at(value: ArrayLike) -> PyTree:
+        solution = solve(game, x0, params_of(value))
+        shown = solution.x if quantity is None else quantity(solution)
+        return jax.tree.map(lambda leaf: jnp.where(solution.success, leaf, jnp.nan), shown)
+
+    ax, curves = _axes(ax), jax.vmap(at)(jnp.asarray(values, float))
+    names = _names(jax.tree.map(lambda leaf: leaf[0], curves), "x" if quantity is None else "")
+    for name, curve in zip(
+        names, jax.vmap(lambda row: ravel_pytree(row)[0])(curves).T, strict=True
+    ):
+        ax.plot(values, curve, label=name if len(names) <= 10 else None)
+    return _finish(ax, xlabel, "equilibrium")
+
+
+def trajectories(x: PyTree, *, entries: tuple[int, int] = (0, 1), ax: Axes | None = None) -> Axes:
+    """Two `entries` of each player's states against each other, with a dot for each stage.
+
+    `x` is a `Solution` or a `Rollout` of a `TrajectoryGame`, or its `x`. A square marks the first.
+    """
+    x = getattr(x, "x", x)
+    players = dict(x) if isinstance(x, Mapping) else dict(enumerate(x))
+    if not all(isinstance(each, Trajectory) for each in players.values()):
+        raise TypeError("`trajectories` needs a Trajectory for each player.")
+    ax = _axes(ax)
+    for key, trajectory in players.items():
+        path = np.asarray(trajectory.states)[:, entries]
+        (line,) = ax.plot(*path.T, marker=".", label=f"player {key}")
+        ax.plot(*path[0], "s", color=line.get_color())
+    return _finish(ax, *(f"state[{entry}]" for entry in entries))
+
+
+def _costs(game: Game, x: PyTree, params: PyTree) -> jax.Array:
+    """Each of the two players' costs, infinite where it is infeasible."""
+    costs = []
+    for key in sorted(game.players) if isinstance(game.players, dict) else range(len(game.players)):
+        player, (own,) = game.players[key], jax.tree.leaves(x[key])
+        lower, upper = (
+            ravel_pytree(default if bound is None else bound(params) if callable(bound) else bound)[
+                0
+            ]
+            for bound, default in [(player.lower, -np.inf), (player.upper, np.inf)]
+        )
+        outside = jnp.maximum(lower - own.ravel(), own.ravel() - upper)
+        for i in range(own.size):
+            arguments = (x, i, params) if isinstance(player, Population) else (x, params)
+            rows = [
+                player.ineq and player.ineq(*arguments),
+                game.shared_ineq and game.shared_ineq(x, params),
+            ]
+            cost = player.objective(*arguments)
+            holds = jnp.all(ravel_pytree([rows, outside[i]])[0] <= 0) & ~jnp.isnan(cost)
+            costs.append(jnp.where(holds, cost, jnp.inf))
+    return jnp.stack(costs)
+
+
+def _plane(x0: PyTree) -> tuple[Callable[[Any], PyTree], list[str]]:
+    def as_array(entry: Any) -> Any:
+        return jnp.asarray(entry, float)
+
+    x0 = (
+        {k: as_array(v) for k, v in x0.items()} if isinstance(x0, dict) else list(map(as_array, x0))
+    )
+    vector, unravel = ravel_pytree(x0)
+    if vector.size != 2:
+        raise ValueError(f"This plot needs a game with two variables, not {vector.size}.")
+    return unravel, _names(x0, "x")
+
+
+def _names(tree: PyTree, root: str) -> list[str]:
+    return [
+        root + jax.tree_util.keystr(path) + (str(list(index)) if index else "")
+        for path, leaf in jax.tree.leaves_with_path(tree)
+        for index in np.ndindex(np.shape(leaf))
+    ]
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _finish(ax: Axes, xlabel: str, ylabel: str) -> Axes:
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small")
+    return ax

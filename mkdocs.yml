@@ -1,0 +1,32 @@
+site_name: jaxgnep
+theme: readthedocs
+nav:
+  - index.md
+  - modelling.md
+  - equilibria.md
+  - solvers.md
+  - derivatives.md
+  - batches.md
+  - structure.md
+  - failures.md
+  - precision.md
+  - plots.md
+  - benchmarks.md
+  - api.md
+  - nashopt.md
+  - paper.md
+  - architecture.md
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_source: false
+            show_bases: false
+            show_root_heading: true
+            heading_level: 3
+            docstring_options:
+              warnings: false

@@ -1,0 +1,162 @@
+"""The default solver on families of hard games, in any units, with no tuning."""
+
+import families
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_close, flat, load, scipy_judge
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import jaxgnep as gn
+
+seeded = settings(derandomize=True, deadline=None, max_examples=40, database=None)
+
+
+def solved_instances(family, count=25):
+    game, draw = family
+    rng = np.random.default_rng(0)
+    for _ in range(count):
+        x0, params = draw(rng)
+        solution = gn.solve(game, x0, params)
+        assert solution.success
+        yield solution, params
+
+
+@pytest.mark.parametrize("actions", [(3, 3), (8, 10), (3, 4, 3)])
+def test_mixed_strategies(actions):
+    for solution, payoffs in solved_instances(families.finite_game(actions)):
+        assert families.regret(solution.x, payoffs) < 1e-7
+        assert_close([mix.sum() for mix in solution.x], np.ones(len(actions)))
+
+
+@pytest.mark.parametrize(
+    ("utility", "numeraire", "production"),
+    [
+        ("log", True, False),
+        ("cobb-douglas", False, True),
+        ("cobb-douglas", True, False),
+        ("ces", True, True),
+        ("ces", False, False),
+    ],
+)
+def test_economies(utility, numeraire, production):
+    family = families.economy(4, 3, utility, numeraire, production)
+    for solution, params in solved_instances(family):
+        excess = families.excess_demand(solution.x["prices"], params, utility, production)
+        assert np.abs(excess).max() < 1e-6
+    if utility == "log":  # The market is indifferent, and unbounded by rounding.
+        assert gn.verify(family[0], solution, params).is_equilibrium
+
+
+def test_singular_jacobians():
+    for solution, params in solved_instances(families.singular_polynomial(5)):
+        assert_close(solution.x, params["centre"], 5e-3)  # The cube root of the tolerance.
+
+
+def test_nonconvex_players_end_at_local_minima():
+    game, draw = families.rippled(3, 2)
+    for solution, params in solved_instances((game, draw)):
+        assert gn.verify(game, solution, params).is_equilibrium
+
+
+@pytest.mark.parametrize("variational", [True, False])
+def test_linear_objectives_fixed_variables_and_repeated_rows(variational):
+    family = families.linear_sharing(3, 3, variational)
+    for solution, params in solved_instances(family):
+        assert families.linear_regret(solution.x[0], params) < 1e-6
+
+
+def test_starts_where_a_feasible_set_is_empty_or_a_point():
+    game = load("A.8").game
+    judge = scipy_judge(game)
+    for x0 in ([0, 0, 1], [1, 0, 1], [0, 0, 2], [1.5, 0, 2], [5, 5, 0]):
+        assert max(judge(gn.solve(game, x0).x)) < 1e-7
+
+
+def test_a_start_at_a_maximum_or_a_saddle_moves_on():
+    players = [
+        gn.Player(lambda x, _: -(x[0] ** 2), lower=-1, upper=1),
+        gn.Player(lambda x, _: x[1][0] * x[1][1], ineq=lambda x, _: x[1] @ x[1] - 2),
+        gn.Player(lambda x, _: jnp.cos(x[2])),
+    ]
+    first, second, third = gn.solve(gn.Game(players), [0, [0, 0], 0]).x
+    assert_close([abs(first), second.prod(), np.cos(third)], [1.0, -1.0, -1.0], 1e-6)
+
+
+def rescaled(game):
+    """`params` holds a factor for each player's objective, and then for its constraints."""
+
+    def times(function, k):
+        return function and (lambda *a: jax.tree.map(lambda v: a[-1][k] * v, function(*a)))
+
+    players = [
+        type(p)(times(p.objective, k), ineq=times(p.ineq, 3 + k), lower=p.lower, upper=p.upper)
+        for k, p in enumerate(game.players)
+    ]
+    return gn.Game(players, shared_ineq=times(game.shared_ineq, 3))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["A.1", "A.3", "A.5", "A.6", "A.13", "A.15", "A.16a"])
+def test_units_do_not_matter(name):
+    example, rng = load(name), np.random.default_rng(0)
+    game = rescaled(example.game)
+    for run in example.runs:
+        expected = gn.solve(game, run.x0, np.ones(6))
+        for factors in [np.full(6, 1e6), np.full(6, 1e-6), *rng.choice([1e-6, 1, 1e6], (8, 6))]:
+            assert_close(gn.solve(game, run.x0, factors).x, expected.x, 1e-5)
+
+
+@pytest.mark.parametrize("factor", [1e-6, 1e6])
+def test_units_do_not_hide_infeasibility(factor):
+    params = gn.games.LinearQuadratic(
+        np.eye(6), np.ones(6), factor * BAND, factor * np.array([0, -1e-3])
+    )
+    with pytest.warns(RuntimeWarning, match="Infeasible"):
+        gn.solve(QUADRATIC, START, params)
+
+
+BAND = np.array([np.ones(6), -np.ones(6)])
+QUADRATIC, START = gn.games.linear_quadratic([2, 2, 2]), np.zeros((3, 2))
+
+
+def planted(seed, size=1.0):
+    """A strongly monotone game, built around its solution and multipliers."""
+    rng = np.random.default_rng(seed)
+    root, skew, rows = rng.normal(size=(6, 6)), rng.normal(size=(6, 6)), rng.normal(size=(4, 6))
+    skew = 3 * (skew - skew.T) * np.kron(1 - np.eye(3), np.ones((2, 2)))
+    matrix = root @ root.T + 0.1 * np.eye(6) + skew
+    x, active, bound = size * rng.normal(size=6), rng.random(4) < 0.5, rng.random(6) < 0.3
+    forces = rows.T @ (active * rng.uniform(0, 5, 4)) - bound * rng.uniform(0, 5, 6)
+    limits, lower = rows @ x + size * ~active, np.where(bound, x, -np.inf)
+    return x, gn.games.LinearQuadratic(
+        matrix, -matrix @ x - size * forces, rows, limits, lower=lower
+    )
+
+
+@seeded
+@given(st.integers(0, 10**6), st.sampled_from([1e-2, 1, 1e2, 1e4]))
+def test_a_planted_solution_is_found(seed, size):
+    x, params = planted(seed, size)
+    assert_close(gn.solve(QUADRATIC, START, params).x, x, 1e-6 * max(size, 1))
+
+
+@seeded
+@given(
+    st.integers(0, 10**6),
+    st.permutations(range(3)),
+    st.lists(st.floats(-6, 6), min_size=5, max_size=5),
+)
+def test_reordering_and_rescaling_change_nothing(seed, players, exponents):
+    x, p = planted(seed)
+    order, factors = np.arange(6).reshape(3, 2)[players].ravel(), 10 ** np.array(exponents)
+    changed = p._replace(
+        Q=factors[0] * p.Q[order][:, order],
+        c=factors[0] * p.c[order],
+        A=factors[1:, None] * p.A[:, order],
+        b=factors[1:] * p.b,
+        lower=p.lower[order],
+    )
+    assert_close(flat(gn.solve(QUADRATIC, START, changed).x), x[order], 1e-5)
