@@ -45,7 +45,8 @@ def against_peers() -> Iterator[Row]:
 
     def detail(key: tuple[str, str]) -> str:
         timing = timings[key]
-        return f"{key[1]}: {1e3 * timing.best:.0f} ms, {failed[key]} failed, first call {timing.first:.1f} s"
+        speed = f"{1e3 * timing.best:.0f} ms, {failed[key]} failed"
+        return f"{key[1]}: {speed}, first call {timing.first:.1f} s"
 
     ours, vmapped = ("ours", "solve_batch"), ("ours", "vmap")
     yield Row("4,096 games", 1e6 * timings[ours].best / _SIZE, " µs a game", detail=detail(ours))

@@ -47,7 +47,7 @@ def horizons() -> Iterator[Row]:
         steps, memory = solution.stats.factorizations, program.memory_analysis().temp_size_in_bytes
         detail = (
             f"{memory / 1e6:.2g} MB, compiled in {compiling:.1f} s, {steps} steps, "
-            f"{gn.Status[solution.status].split(':')[0].lower()}"
+            f"{solution.message.split(':')[0].lower()}"
         )
         yield Row(
             f"Lane change, T = {horizon:,}", 1e3 * seconds / steps, " ms a step", detail=detail

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from . import ALM, AcceleratedALM, Status, collection, solve
+from . import ALM, AcceleratedALM, collection, solve
 
 _HEADER = (
     f"{'game':6} {'N':>3} {'n':>4} {'start':>6} {'outer':>6} {'(paper)':>7} {'inner':>6} "
@@ -88,7 +88,7 @@ def _rows(
             "variables": sum(leaf.size for leaf in jax.tree.leaves(run.x0)),
             "start": run.start,
             "success": bool(solution.success),
-            "status": Status[solution.status].split(":")[0].lower(),
+            "status": solution.message.split(":")[0].lower(),
             **{key: value.item() for key, value in figures.items()},
             "published_outer": run.published_outer,
             "published_inner": run.published_inner,

@@ -11,25 +11,25 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 
 class Status(eqx.Enumeration):
-    """Why a solve ended. Compare with `==`; for one solve, `Status[status]` is the advice."""
+    """Why a solve ended. Compare with `==`. `Solution.message` puts it in words."""
 
-    solved = "Solved: the residuals meet the tolerance."
-    step_limit = (
+    solved: Any = "Solved: the residuals meet the tolerance."
+    step_limit: Any = (
         "Step limit: the solver ran out of steps. Allow it more, or go on from this solution."
     )
-    stalled = (
+    stalled: Any = (
         "Stalled: the residuals stopped falling. Try float64, a looser `tol` or another start, "
         "and check that the functions are smooth and that an equilibrium exists."
     )
-    infeasible = (
+    infeasible: Any = (
         "Infeasible: a constraint is violated, and no player can lessen its own violation by a "
         "small move. Check the constraints' signs, or try another start."
     )
-    diverged = (
+    diverged: Any = (
         "Diverged: the strategies grew without limit. Check that every player minimises, and "
         "bound the variables."
     )
-    not_finite = (
+    not_finite: Any = (
         "Not finite: a function or its derivative gave NaN or infinity, or the bounds or weights "
         "are invalid. Check `params` and the start, and bound each variable to its functions' "
         "domain."
@@ -126,15 +126,15 @@ class Solution(eqx.Module):
     stats: Stats
     history: History | None = None
 
+    @property
+    def message(self) -> str:
+        """The status, with what to try. For a batch, how many solves ended in each way."""
+        return describe(self.status)
+
     def __repr__(self) -> str:
         if not is_concrete(self):
             return eqx.tree_pformat(self)
-        if self.success.ndim:
-            counts = {name: int(jnp.sum(self.status == getattr(Status, name))) for name in STATUSES}
-            tally = ", ".join(f"{count} {name}" for name, count in counts.items() if count)
-            status = f"{tally or 'no games'}; the figures are the batch's largest"
-        else:
-            status = Status[self.status]
+        status = self.message + "; the figures are the batch's largest" * bool(self.success.ndim)
         residuals, stats = jax.tree.map(
             lambda leaf: np.max(np.asarray(leaf), initial=0), (self.residuals, self.stats)
         )
@@ -145,6 +145,14 @@ class Solution(eqx.Module):
             f"  stats: {stats.outer_steps} outer steps, {stats.inner_steps} inner steps, "
             f"{stats.factorizations} factorizations, rho_max {stats.rho_max:g}\n)"
         )
+
+
+def describe(status: Status) -> str:
+    matches = {name: np.asarray(status == getattr(Status, name)) for name in STATUSES}
+    found = {name: match.sum() for name, match in matches.items() if match.any()}
+    if matches["solved"].ndim:
+        return ", ".join(f"{count} {name}" for name, count in found.items()) or "no games"
+    return Status[getattr(Status, *found)]  # type: ignore[misc]
 
 
 def format_tree(tree: PyTree) -> str:

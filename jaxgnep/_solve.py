@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike, PyTree
 from ._compile import compiled
 from ._model.game import Game
 from ._model.lowering import check_values
-from ._solution import Solution, Status, is_concrete
+from ._solution import Solution, describe, is_concrete
 from ._solvers.base import Solver
 from ._task import Task
 
@@ -59,11 +59,11 @@ def announce_failure(solution: Any, throw: bool) -> Any:
         return solution.status.error_if(solution, ~solution.success) if throw else solution
     failed = np.flatnonzero(~np.asarray(solution.success))
     if failed.size:
-        status = jax.tree.map(lambda leaf: np.array(np.ravel(leaf)[failed[0]]), solution.status)
+        status = jax.tree.map(lambda leaf: np.ravel(leaf)[failed[0]], solution.status)
         which = "The solve failed."
         if solution.success.ndim:
             which = f"{failed.size} of {solution.success.size} solves failed, first {failed[0]}."
         if throw:
-            raise RuntimeError(f"{which} {Status[status]}")
-        warnings.warn(f"{which} {Status[status]}", RuntimeWarning, stacklevel=3)
+            raise RuntimeError(f"{which} {describe(status)}")
+        warnings.warn(f"{which} {describe(status)}", RuntimeWarning, stacklevel=3)
     return solution

@@ -69,7 +69,7 @@ def best_responses(
         table = costs[:, :, 0] if k == 0 else costs[:, :, 1].T
         best = np.where(np.isfinite(table).any(axis=1), own[table.argmin(axis=1)], np.nan)
         best[1:][np.abs(np.diff(best)) > np.ptp(own) / 10] = np.nan  # A jump is not a line.
-        style = {"linestyle": ["-", "--"][k], "linewidth": 2, "label": f"best {names[k]}"}
+        style: Any = {"linestyle": ["-", "--"][k], "linewidth": 2, "label": f"best {names[k]}"}
         ax.plot(*((best, other) if k == 0 else (other, best)), **style)
     if len(equilibria):
         points = np.array([ravel_pytree(solution.x)[0] for solution in equilibria])

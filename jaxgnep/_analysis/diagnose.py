@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._model.game import Game
-from .._solution import Solution, Status
+from .._solution import Solution
 from .feasibility import error_bound
 from .monotonicity import monotonicity
 from .qualifications import constraint_qualifications
@@ -21,7 +21,7 @@ _SHOWN = 5
 def diagnose(game: Game, x: PyTree, params: PyTree = None) -> None:
     """Print what is known about a `Solution` or a point, and if it is no equilibrium, why."""
     at = Snapshot.of(game, x, params)
-    lines = [Status[x.status]] if isinstance(x, Solution) else []
+    lines = [x.message] if isinstance(x, Solution) else []
     lines += _feasibility(game, x, params, at)
     lines += _responses(game, x, params, at.players)
     if np.isfinite(at.gradients).all() and not np.isnan(at.values).any():
@@ -61,7 +61,7 @@ def _responses(game: Game, x: PyTree, params: PyTree, players: list[Any]) -> Ite
         yield "Equilibrium: yes. For a nonconvex player this verdict is local."
         return
 
-    def describe(k: int) -> str:
+    def describe(k: Any) -> str:
         gain = float(found.gains[k])
         if np.isnan(gain):
             return "has no best response that could be found"

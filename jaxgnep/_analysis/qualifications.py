@@ -108,7 +108,7 @@ def _direction_or_weights(gradients: np.ndarray, equal: np.ndarray, tol: float) 
     if equal.all():
         return np.zeros(n), None
     with_margin = np.column_stack([gradients, ~equal])
-    best = linprog(
+    best: Any = linprog(
         np.append(np.zeros(n), -1),
         *(with_margin[~equal], weights[~equal], with_margin[equal], weights[equal]),
         bounds=[(-1, 1)] * n + [(None, None)],
@@ -132,9 +132,9 @@ def _stays_dependent(gradients: np.ndarray, equal: np.ndarray, tol: float) -> bo
         if _rank(here[subset], tol) != len(subset) - 1:
             continue
         weights = np.linalg.svd(here[subset])[0][:, -1]
-        if np.all(np.abs(weights) > tol) and len(set(np.sign(weights[~equal[subset]]))) <= 1:
-            if any(_rank(sample[subset], tol) == len(subset) for sample in nearby):
-                return False
+        positive = np.all(np.abs(weights) > tol) and len(set(np.sign(weights[~equal[subset]]))) <= 1
+        if positive and any(_rank(sample[subset], tol) == len(subset) for sample in nearby):
+            return False
     return True if next(subsets, None) is None else None
 
 

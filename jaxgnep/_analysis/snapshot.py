@@ -22,6 +22,7 @@ class Snapshot:
 
     players: list[Any]  # A player's key, or (key, member) in a population.
     names: list[str]  # Of each row: where its multiplier is in `Multipliers`.
+    tol: float
     values: Float[np.ndarray, " rows"]
     gradients: Float[np.ndarray, "points rows n"]  # At the point, then at samples near it.
     is_equality: Bool[np.ndarray, " rows"]
@@ -29,7 +30,6 @@ class Snapshot:
     variable_owner: Int[np.ndarray, " n"]
     is_fixed: Bool[np.ndarray, " n"]
     tolerances: Float[np.ndarray, " rows"]  # A value within this of zero is zero.
-    tol: float
 
     @staticmethod
     def of(
@@ -41,7 +41,7 @@ class Snapshot:
             players += (
                 [key] if packing.members is None else [(key, i) for i in range(packing.count)]
             )
-        return Snapshot(players, _names(layout), *jax.device_get(arrays), tol)
+        return Snapshot(players, _names(layout), tol, *jax.device_get(arrays))
 
     def rows_of(self, player: int) -> Bool[np.ndarray, " rows"]:
         return (self.row_owner == player) | (self.row_owner == SHARED)

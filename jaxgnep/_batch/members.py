@@ -17,7 +17,7 @@ from .._task import Task
 def split(
     game: Game, x0: PyTree, params: PyTree, in_axes: Any, solver: Solver | None, tol: Any
 ) -> tuple[Task, Task, int]:
-    """The batched arrays, the rest, and the size of the batch. `eqx.combine` joins the first two."""
+    """The batched arrays, the rest, and the batch's size. `eqx.combine` joins the first two."""
     if not (isinstance(in_axes, tuple | list) and len(in_axes) == 2 and in_axes[0] in (0, None)):
         raise ValueError(
             f"`in_axes` must be a pair, 0 or None for `x0` and then for `params`, not {in_axes!r}."

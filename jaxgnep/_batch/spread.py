@@ -87,7 +87,7 @@ def in_blocks(
 
 
 @compiled
-def _block(batched: Task, common: Task, counts: Array, chunk: int, mesh: Mesh) -> Solution:
+def _block(batched: Task, common: Task, counts: Any, chunk: int, mesh: Mesh) -> Solution:
     solutions = _on_devices(batched, common, counts, chunk, mesh)
     if not mesh.is_multi_process:
         return solutions

@@ -84,14 +84,16 @@ def fit(
     weights, rest = eqx.partition(params, trained)
     if not jax.tree.leaves(weights):
         raise ValueError("`params` has nothing to train: it needs floats that are not frozen.")
-    box = [
+    low, high = [
         eqx.filter(_for_each_leaf(bound, params, default, name), trained)
         for bound, default, name in [(lower, -np.inf, "lower"), (upper, np.inf, "upper")]
     ]
-    if any(np.any(np.greater(*pair)) for pair in zip(*map(jax.tree.leaves, box), strict=True)):
+    if any(
+        np.any(np.greater(*pair)) for pair in zip(*map(jax.tree.leaves, (low, high)), strict=True)
+    ):
         raise ValueError("A bound on `params` has lower > upper.")
     data = None if data is None else _observations(data)
-    training = _Training(game, x0, rest, loss, optimizer, data, encode, *box, solver, tol)
+    training = _Training(game, x0, rest, loss, optimizer, data, encode, low, high, solver, tol)
 
     state = training.begin(weights, int(steps))
     stops = np.unique(np.linspace(0, steps + 1, 101 if progress else 2).astype(int))
@@ -144,7 +146,7 @@ class _Training(eqx.Module):
         return _State(weights, self.optimizer.init(weights), best, starts, *history)
 
     @eqx.filter_jit
-    def advance(self, state: _State, start: Array, stop: Array) -> _State:
+    def advance(self, state: _State, start: ArrayLike, stop: ArrayLike) -> _State:
         return jax.lax.fori_loop(start, stop, lambda k, old: self._step(k, old), state)
 
     def _step(self, k: Array, old: _State) -> _State:
@@ -168,8 +170,10 @@ class _Training(eqx.Module):
         better = jnp.where(
             failures[k] == failures[rival], value <= losses[rival], failures[k] < failures[rival]
         )
+        weights, optimizer = _where(finite, (weights, optimizer), (old.weights, old.optimizer))
         return _State(
-            *_where(finite, (weights, optimizer), (old.weights, old.optimizer)),
+            weights,
+            optimizer,
             _where(better, (old.weights, latest, k), old.best),
             starts,
             losses,

@@ -4,7 +4,7 @@ It is solved by a backward sweep and a forward one, in time and memory linear in
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -129,7 +129,7 @@ class ChainJacobian(StructuredJacobian):
         matrices = jnp.where(moves & moves.mT & (owner == owner.mT), matrices, 0)
         margin = precision.flat * jnp.eye(matrices.shape[1] - c, dtype=scale.dtype)
 
-        def backward(later: Array, matrix: Array) -> tuple[Array, tuple[Array, Array]]:
+        def backward(later: Array, matrix: Array) -> tuple[Array, Any]:
             pivot = matrix[c:, c:] + margin + chain.embed(chain.embed(later, 0), 1)
             feedback = -jax.scipy.linalg.cho_solve(
                 (jnp.linalg.cholesky(pivot), True), matrix[c:, :c]

@@ -41,7 +41,7 @@ class DenseJacobian(Jacobian):
         scaled = restriction.rows[:, None] * matrix * restriction.columns
         return jnp.where(kept[:, None] & kept, scaled, jnp.eye(kept.size, dtype=matrix.dtype))
 
-    def invert(self, restriction: Restriction) -> tuple[LinearMap, NewtonSystem, LinearMap]:
+    def invert(self, restriction: Restriction) -> tuple[LinearMap, LinearMap]:
         inverse = saddle_point_inverse(self.restricted(restriction), len(self.h), restriction.noise)
         return (lambda rhs: inverse @ rhs), (lambda rhs: rhs @ inverse)
 

@@ -50,7 +50,7 @@ def _roll_out(game: TrajectoryGame, x0: PyTree, params: PyTree) -> PyTree:
 
 
 class _ChainProblem(Problem):
-    """In a stage's game, a player's strategy is its state before, its state after and its control."""
+    """In a stage's game, a strategy is the state before, the state after and the control."""
 
     whole: Problem
     stage: Callable[[Array], Problem]  # Of the stage's number.

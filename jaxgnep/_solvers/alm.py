@@ -119,7 +119,7 @@ class _Method(Method):
         """(S.0)"""
         blank = Subproblem(problem, jnp.zeros(()), jnp.zeros(()), self._kept(problem))
         x = blank.pack(start)[: start.x.size]
-        signed, solves = jnp.append(start.multipliers, start.bound_multipliers), 0
+        signed, solves = jnp.append(start.multipliers, start.bound_multipliers), jnp.int32(0)
         if not warm:
             signed, solves = first_multipliers(problem, x)
         exists = jnp.isfinite(inequalities(problem, x, start.multipliers))

@@ -90,12 +90,12 @@ class Record(eqx.Module):
             return self
         old = self.history
         slot = jnp.where(accepted, old.length, old.rho.size)
-        columns = jax.tree.map(
+        residuals, rho, phase = jax.tree.map(
             lambda column, value: column.at[slot].set(value, mode="drop"),
             (old.residuals, old.rho, old.phase),
             (residuals, rho, jnp.int32(phase)),
         )
-        return replace(self, history=History(*columns, old.length + accepted))
+        return replace(self, history=History(residuals, rho, phase, old.length + accepted))
 
 
 def _print(accepted: Any, step: Any, residuals: Residuals, rho: Any, phase: Any) -> None:

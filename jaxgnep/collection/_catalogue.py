@@ -82,7 +82,7 @@ _CATALOGUE: dict[str, tuple[Callable[..., tuple[Game, PyTree]], _Counts]] = {
     "A.17": (_jointly_convex.a17, {"0": (8, 20)}),
     "A.18": (_jointly_convex.a18, {"0": (9, 34), "1": (9, 34), "10": (9, 32)}),
 }
-_TABLE_SHAPES = {
+_TABLE_SHAPES: dict[str, dict[str, tuple[int, ...]]] = {
     "A.7": {"M": (20, 20)},
     "A.9a": {"h": (7, 7, 8)},
     "A.9b": {"h": (7, 7, 16)},

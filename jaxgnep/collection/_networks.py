@@ -10,7 +10,7 @@ from .. import Game, Player, Population
 
 
 def _load(x: PyTree) -> Array:
-    return sum(jnp.sum(entry) for entry in x)
+    return sum((jnp.sum(entry) for entry in x[1:]), jnp.sum(x[0]))
 
 
 def _cost(own: Array, x: PyTree, power: int = 1) -> Array:

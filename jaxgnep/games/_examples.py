@@ -112,7 +112,7 @@ def lane_change(horizon: int, *, seed: int = 0, level: bool = False) -> Instance
     centres, spread = ([[1, 5], [3, 5]], [0.3, 1.5]) if level else ([[1, 5], [3, 10]], [0.3, 3])
     while np.linalg.norm(positions[0] - positions[1]) < 2.2:
         positions = centres + spread * rng.uniform(-1, 1, (2, 2))
-    starts = np.hstack([positions, [[0, 1], [0, 1.75]]])
+    starts = np.append(positions, [[0, 1], [0, 1.75]], axis=1)
     params = {"starts": starts, "lanes": np.ones(2), "gap": 2.0, "weight": 1 / horizon}
     return Instance(_LANE_CHANGE, [np.zeros((horizon, 2))] * 2, params)
 
