@@ -84,8 +84,8 @@ def find_equilibria(
     failed = 0
     for row, each in enumerate(games):
         batched, common, _ = split(each, starts, params, (0, None), solver, tol)
-        tasks = [common, replace(common, solver=Descent())] if solver is None else [common]
-        runs = [jax.device_get(_solve_all(batched, task)) for task in tasks]
+        solvers = [common.solver, Descent()] if solver is None else [common.solver]
+        runs = [jax.device_get(_solve_all(batched, common, chosen)) for chosen in solvers]
         solutions = jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
         found += _clusters(common, solutions, found, row)
         failed += int(np.sum(~solutions.success.any(axis=0)))
@@ -126,8 +126,10 @@ def _weighted(game: Game, weights: PyTree) -> Game:
 
 
 @compiled
-def _solve_all(batched: Task, common: Task) -> Solution:
-    return jax.vmap(lambda member: eqx.combine(member, common).run())(batched)
+def _solve_all(batched: Task, common: Task, solver: Solver) -> Solution:
+    return jax.vmap(lambda member: replace(eqx.combine(member, common), solver=solver).run())(
+        batched
+    )
 
 
 def _clusters(task: Task, solutions: Solution, earlier: list[_Cluster], row: int) -> list[_Cluster]:

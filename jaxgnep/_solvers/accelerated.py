@@ -112,7 +112,7 @@ class _Method(Method):
 
 def _restart(kkt: KKT, way_down: Float[Array, " n"], state: _State) -> Attempt:
     problem, at_saddle = kkt.problem, jnp.any(way_down != 0)
-    downhill = _downhill(problem, kkt.x, way_down, state.restarts)
+    downhill = _downhill(problem, kkt.x, way_down, state)
     x = jnp.where(at_saddle, downhill, _elsewhere(problem, state.start, state.restarts))
     z = jnp.append(_well_inside(problem, x), jnp.where(at_saddle, kkt.multipliers, 0))
     return Attempt.begin(problem, z, at_saddle)
@@ -126,10 +126,11 @@ def _well_inside(problem: Problem, x: Float[Array, " n"]) -> Float[Array, " n"]:
     return problem.inside(nearest, jnp.where(on_bound, 1e-2 * width, 0))
 
 
-def _downhill(problem: Problem, x: Array, direction: Array, restarts: Array) -> Array:
-    """Each player goes the way in which its bounds leave more room; ties take turns."""
+def _downhill(problem: Problem, x: Array, direction: Array, state: _State) -> Array:
+    """Each player goes where its bounds leave more room; else towards its start, then away."""
     variables = problem.variables
-    move = 0.1 * jnp.where(restarts % 2 == 0, direction, -direction)
+    homeward = variables.spread(variables.sum(direction * (state.start - x)) >= 0)
+    move = 0.1 * jnp.where(homeward == (state.restarts % 2 == 0), direction, -direction)
     move *= variables.spread(variables.max(jnp.maximum(jnp.abs(x), 1) * jnp.abs(direction)))
     forth, back = (jnp.clip(way, problem.lower - x, problem.upper - x) for way in (move, -move))
     return x + jnp.where(variables.spread(variables.sum(back**2 - forth**2) > 0), back, forth)
