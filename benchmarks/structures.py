@@ -39,7 +39,7 @@ def lane_changes() -> Iterator[Row]:
 def horizons() -> Iterator[Row]:
     for horizon in (20, 200, 2000):
         game, x0, params = gn.games.lane_change(horizon)
-        params["starts"][:, 1] = [1, 6]
+        params["road"] = np.inf  # At 50, a long horizon is mostly spent parked at its end.
         program, compiling = once(jax.jit(partial(gn.solve, game)).lower(x0, params).compile)
         solution, seconds = once(partial(program, x0, params))
         if seconds < 5:

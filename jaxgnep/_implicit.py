@@ -79,7 +79,7 @@ def restrict_to_active(kkt: KKT) -> Restriction:
     return Restriction(
         rows=jnp.where(kept, 1 / jnp.append(scales.gradient, scales.constraints), 0),
         columns=jnp.where(kept, jnp.append(jnp.ones_like(kkt.x), scales.multipliers), 0),
-        noise=jnp.maximum(kkt.noise() / kkt.length.max(), rounding),
+        noise=jnp.maximum(kkt.noise(), rounding),
     )
 
 

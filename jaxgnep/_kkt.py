@@ -83,6 +83,11 @@ class KKT(eqx.Module):
         return jnp.maximum(jnp.abs(self.x), 1)
 
     @property
+    def row_length(self) -> Float[Array, " m"]:
+        """The same for each scaled constraint."""
+        return jnp.maximum(self.constraint_terms / self.scales.constraints, 1)
+
+    @property
     def is_finite(self) -> Bool[Array, ""]:
         """Whether the values and the Jacobian are finite."""
         return jnp.isfinite(self.gradient_terms.sum() + self.sizes.constraints.sum())
@@ -100,10 +105,12 @@ class KKT(eqx.Module):
         function that is tiny both here and `at_start`, as the test would then pass anywhere.
         """
         variables, large = self.problem.variables, self.problem.precision.large
-        floors = Sizes(*map(_tightened, self.sizes, at_start))
+        floors = self.floors(at_start)
         gradient = _finite(self.gradient_terms) / large
         constraints = _finite(self.constraint_terms) / large
-        products = variables.max(gradient * self.length)
+        # Neither a free variable nor the distance to a bound is finer than its own rounding.
+        products = gradient * jnp.minimum(self.length, self.distance())
+        products = variables.max(products + _finite(jnp.abs(self.gradient * self.x)) / large)
         products += self._per_player(jnp.abs(self.multipliers) * constraints)
         return Units(
             constraints=jnp.maximum(constraints, floors.constraints),
@@ -111,6 +118,13 @@ class KKT(eqx.Module):
             gradient=jnp.maximum(gradient, variables.spread(floors.players)),
             products=jnp.maximum(products, floors.players),
         )
+
+    def floors(self, at_start: Sizes) -> Sizes:
+        """The least units. A gradient that only fades as `x` grows is not near a solution."""
+        here, before = (jax.tree.map(lambda s: s / _SMALL, both) for both in (self.sizes, at_start))
+        faded = jnp.minimum(before.players, 1) / self.problem.variables.max(self.length)
+        sizes = jnp.maximum(here.players, faded), jnp.maximum(here.constraints, before.constraints)
+        return Sizes(*(_positive(jnp.minimum(size, 1)) for size in sizes))
 
     def violations(self, units: Units) -> Float[Array, " players"]:
         """Each player's largest."""
@@ -124,9 +138,8 @@ class KKT(eqx.Module):
         stationarity = jnp.abs(jnp.where(problem.is_fixed, 0, gradient + bound_multipliers))
         slack = jnp.where(bound_multipliers == 0, 0, problem.room(self.x, bound_multipliers))
         of_bounds = jnp.where(slack == 0, 0, jnp.abs(bound_multipliers) * slack)
-        products = self._per_player(self.multipliers * constraints) - problem.variables.sum(
-            of_bounds
-        )
+        products = self._per_player(self.multipliers * constraints)
+        products -= problem.variables.sum(of_bounds)
         return Residuals(
             feasibility=jnp.concatenate(self._violations(units)).max(initial=0),
             optimality=jnp.max(stationarity / units.gradient),
@@ -145,9 +158,9 @@ class KKT(eqx.Module):
         )
 
     def noise(self) -> Float[Array, ""]:
-        """How far the point may be from the solution that it stands for."""
-        error = jnp.abs(jnp.concatenate(self.natural_residual())).max()
-        return 10 * (error + self.problem.precision.eps * self.length.max())
+        """How far the point may be from the solution that it stands for, relative to `length`."""
+        error = jnp.concatenate(self.natural_residual()) / jnp.append(self.length, self.row_length)
+        return 10 * (jnp.abs(error).max() + self.problem.precision.eps)
 
     def active(self) -> tuple[Bool[Array, " n"], Bool[Array, " m"]]:
         """The variables at a bound and the constraints that hold with equality, near a solution.
@@ -157,10 +170,10 @@ class KKT(eqx.Module):
         """
         problem, scales, noise = self.problem, self.scales, self.noise()
         step = self.gradient / scales.gradient
-        at_lower = self.x - problem.lower <= jnp.maximum(step, noise)
-        at_upper = problem.upper - self.x <= jnp.maximum(-step, noise)
+        at_lower = self.x - problem.lower <= jnp.maximum(step, noise * self.length)
+        at_upper = problem.upper - self.x <= jnp.maximum(-step, noise * self.length)
         slack = -self.values.constraints / scales.constraints
-        held = slack <= jnp.maximum(self.multipliers / scales.multipliers, noise)
+        held = slack <= jnp.maximum(self.multipliers / scales.multipliers, noise * self.row_length)
         return at_lower | at_upper, held | problem.is_equality
 
     def clearly_active(self) -> tuple[Bool[Array, " n"], Bool[Array, " m"]]:
@@ -183,10 +196,15 @@ class KKT(eqx.Module):
         A logarithm's say nothing beyond the nearest bound. The cap keeps iterates that run off
         to infinity from earning themselves a loose tolerance.
         """
-        problem, precision = self.problem, self.problem.precision
-        distance = jnp.minimum(jnp.abs(self.x - problem.lower), jnp.abs(problem.upper - self.x))
+        precision = self.problem.precision
         cap = precision.large / precision.tol**0.5
-        return jnp.minimum(jnp.minimum(self.length, cap), 1e3 * distance)
+        return jnp.minimum(jnp.minimum(self.length, cap), 1e3 * self.distance())
+
+    def distance(self) -> Float[Array, " n"]:
+        """To the nearest bound."""
+        return jnp.minimum(
+            jnp.abs(self.x - self.problem.lower), jnp.abs(self.problem.upper - self.x)
+        )
 
     def _violations(self, units: Units) -> tuple[Float[Array, " m"], Float[Array, " n"]]:
         rows = jnp.abs(self.problem.violation(self.values.constraints))
@@ -211,10 +229,6 @@ class KKT(eqx.Module):
     def _per_player(self, rows: Float[Array, " m"]) -> Float[Array, " players"]:
         sums = self.problem.rows.sum(rows)
         return sums[:-1] + sums[-1] / self.problem.weights
-
-
-def _tightened(here: Array, at_start: Array) -> Array:
-    return _positive(jnp.minimum(jnp.maximum(here, at_start) / _SMALL, 1))
 
 
 def _positive(size: Array) -> Array:

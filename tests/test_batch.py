@@ -139,6 +139,30 @@ def test_two_processes(tmp_path):
         assert_close(np.load(path), alone.x, 1e-12)
 
 
+CROWDED = """
+import jax, jax.numpy as jnp, numpy as np, jaxgnep as gn
+jax.config.update("jax_num_cpu_devices", 8)
+jax.config.update("jax_enable_x64", True)
+mixing = np.eye(60) + np.ones((60, 60))
+goals = np.random.default_rng(0).normal(size=(512, 60))
+cases = {8: lambda x: mixing @ x, 1: lambda x: jnp.linalg.solve(mixing + x[0] * 0, x)}
+for devices, apply in cases.items():
+    game = gn.Game([gn.Player(lambda x, goal: (x[0] - goal) @ apply(x[0] - goal))])
+    options = {"chunk_size": 16, "devices": jax.devices()[:devices]}
+    found = gn.solve_batch(game, [np.zeros(60)], goals, **options)
+    assert np.allclose(found.x[0], goals)
+"""
+
+
+@pytest.mark.slow
+def test_many_batches_of_factorizations_at_once_do_not_deadlock():
+    process = run_python(CROWDED)
+    try:
+        assert process.communicate(timeout=300) and process.returncode == 0
+    finally:
+        process.kill()
+
+
 CACHED = """
 import jax, jaxgnep as gn
 from helpers import DUOPOLY, MARKET

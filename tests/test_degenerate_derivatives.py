@@ -125,3 +125,10 @@ def test_a_regular_solution_is_reported_as_such():
     found = jax.jit(jax.vmap(report))(jnp.array([8.0, 50.0, -1.0]))
     assert found.is_well_conditioned.tolist() == [True, True, False]
     assert_close(found.condition_number[1], 3.0)  # Of the matrix [[2, 1], [1, 2]].
+
+
+def test_a_large_variable_does_not_blur_the_active_set_of_a_small_one():
+    params = {"goal": np.array([3e4, 0.99], np.float32)}
+    found, solution = jacobian(chasers(upper=[np.inf, 1.0]))(params)
+    assert solution.success
+    assert_close(found, np.eye(2), 1e-5)

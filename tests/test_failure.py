@@ -108,3 +108,35 @@ def test_history_under_vmap_shows_the_phases():
 
     easy, infeasible = jax.jit(jax.vmap(history))(jnp.array([8.0, -1.0])).phase.tolist()
     assert set(easy) == {-1, 0} and set(infeasible) == {-1, 0, 1, 2}
+
+
+LOGARITHMS = gn.Game(
+    [gn.Population(lambda x, i, p: p["sign"] * (i + 1) * jnp.log(x[0][i]), lower=0.0)],
+    shared_ineq=lambda x, p: x[0].sum() - p["cap"],
+)
+
+
+@pytest.mark.parametrize(("dtype", "cap"), [(np.float32, 1e5), (np.float64, 1e9)])
+def test_a_fading_gradient_is_no_solution(dtype, cap):
+    x0 = [np.ones(3, dtype)]
+    found = gn.solve(LOGARITHMS, x0, {"sign": -1.0, "cap": cap})
+    assert_close(found.x[0] / cap, [1 / 6, 2 / 6, 3 / 6], 1e-3)
+    fails(LOGARITHMS, x0, {"sign": -1.0, "cap": np.inf}, because="failed")
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_logarithm_has_no_minimum_at_its_bound(dtype):
+    params = {"sign": 1.0, "cap": 10.0}
+    fails(LOGARITHMS, [np.ones(3, dtype)], params, because="failed")
+    assert not gn.verify(LOGARITHMS, [np.full(3, 1e-12, dtype)], params).is_equilibrium
+
+
+@pytest.mark.parametrize(("dtype", "slope"), [(np.float32, 1e-3), (np.float64, 1e-6)])
+def test_a_shallow_way_out_is_not_infeasible(dtype, slope):
+    player = gn.Player(
+        lambda x, _: x[0].sum(), ineq=lambda x, p: [x[0][0] - p * x[0][1], 1 - x[0][0]], lower=0
+    )
+    found = jax.jit(lambda x0: gn.solve(gn.Game([player]), x0, slope))([np.zeros(2, dtype)])
+    assert found.status != gn.Status.infeasible
+    if found.success:
+        assert_close(found.x[0][1] * slope, 1.0, 1e-3)

@@ -119,3 +119,9 @@ def test_functions_are_never_evaluated_outside_the_bounds():
     points = np.array(seen)
     assert len(points) > 10 and np.all(points[:, 2] == 2)
     assert np.all((points > lower)[:, :2] & (points < upper)[:, :2])
+
+
+def test_a_large_integer_in_params_does_not_wrap():
+    game = gn.Game([gn.Player(lambda x, n: (x[0] - n / 1e9) ** 2)])
+    with jax.enable_x64(False):
+        assert_close(gn.solve(game, [0.0], 5_000_000_000).x, 5.0, 1e-4)

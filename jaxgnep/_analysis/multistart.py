@@ -64,13 +64,14 @@ def find_equilibria(
 ) -> Equilibria:
     """Solve from many starts, merge what is the same, and keep what `verify` accepts.
 
-    Two solutions are the same if they agree to about 1e-6, or if they are within 2% and the KKT
-    conditions hold between them too, as they do where an objective is flat. In float32 those
-    figures are 1e-3 and 20%.
+    Two solutions are the same if they are within 2% (20% in float32) and the KKT conditions hold
+    between them too, as they do where an objective is flat. Those for different `weights` must
+    agree to the tolerance of `verify`.
 
     Args:
         game: The `Game`.
-        starts: `x0` with a leading axis, such as `random_starts` gives.
+        starts: `x0` with a leading axis, such as `random_starts` gives. So a list has an entry
+            for each player; one array has a row for each start.
         params: As in `solve`, and common to all starts.
         weights: The game's `weights` with a leading axis. Every start is solved for every row,
             which traces a continuum of equilibria.
@@ -139,10 +140,12 @@ def _clusters(task: Task, solutions: Solution, earlier: list[_Cluster], row: int
     def same(cluster: _Cluster, solution: Solution, x: np.ndarray) -> bool:
         precision = Precision.of(x.dtype)
         distance = np.max(np.abs(x - cluster.x) / np.maximum(np.abs(x), 1))
-        if distance <= precision.verify_tol:
-            return True
-        near = distance <= 2 * precision.tol**0.25 and cluster in new
-        return near and bool(_joined(task, solution, cluster.solution))
+        if cluster not in new:
+            return distance <= precision.verify_tol
+        near = distance <= 2 * precision.tol**0.25
+        return distance <= precision.tol / 10 or (
+            near and bool(_joined(task, solution, cluster.solution))
+        )
 
     errors = np.max(jax.tree.leaves(solutions.residuals), axis=0)
     for run, start in sorted(np.argwhere(solutions.success), key=lambda at: errors[tuple(at)]):

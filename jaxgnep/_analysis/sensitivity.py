@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._compile import compiled
+from .._control import constant
 from .._implicit import restrict_to_active
 from .._kkt import KKT
 from .._linalg.pseudoinverse import null_space_inverse
@@ -44,7 +45,7 @@ def sensitivity(game: Game, solution: Solution, params: PyTree = None) -> Sensit
 
 @compiled
 def _sensitivity(task: Task, success: Bool[Array, ""]) -> Sensitivity:
-    kkt = Lowered(task).kkt()
+    kkt = Lowered(constant(task)).kkt()
     problem, restriction, n = kkt.problem, restrict_to_active(kkt), kkt.x.size
     matrix = kkt.jacobian.dense().restricted(restriction)
     _, primal, dual = null_space_inverse(matrix, n, restriction.noise)
@@ -65,10 +66,11 @@ def _sensitivity(task: Task, success: Bool[Array, ""]) -> Sensitivity:
 def _weakly_active(kkt: KKT) -> Int[Array, ""]:
     """Count the active inequalities whose multipliers are within the error of the point."""
     problem, noise, (at_bound, held) = kkt.problem, kkt.noise(), kkt.active()
-    rows = held & ~problem.is_equality & (kkt.multipliers <= noise * kkt.scales.multipliers)
+    negligible = noise * kkt.row_length * kkt.scales.multipliers
+    rows = held & ~problem.is_equality & (kkt.multipliers <= negligible)
     # A bound's multiplier is the gradient, less the part that comes of not quite touching it.
     below, above = kkt.x - problem.lower, kkt.x - problem.upper
     offset = jnp.where(at_bound, jnp.where(below < -above, below, above), 0)
     excess = 10 * jnp.maximum(jnp.sign(kkt.gradient) * kkt.jacobian.times_h(offset), 0)
-    weak = jnp.abs(kkt.gradient) <= excess + noise * kkt.scales.gradient
+    weak = jnp.abs(kkt.gradient) <= excess + noise * kkt.length * kkt.scales.gradient
     return rows.sum() + jnp.sum(at_bound & ~problem.is_fixed & weak)

@@ -35,7 +35,10 @@ def split(
     for path, leaf in jax.tree.leaves_with_path(batched):
         sizes[jax.tree_util.keystr(path)[1:]] = len(leaf)
     if not sizes:
-        raise ValueError("Nothing has a batch axis. To batch over starts, pass in_axes=(0, None).")
+        raise ValueError(
+            "Nothing has a batch axis. Make what varies an array: a list of numbers is a pytree "
+            "of scalars. To batch over starts, pass in_axes=(0, None)."
+        )
     if len(set(sizes.values())) > 1:
         raise ValueError(
             f"The leading axes differ in length: {sizes}. "

@@ -14,8 +14,9 @@ from jaxtyping import Array, Int
 from tqdm import tqdm
 
 from .._compile import compiled
+from .._linalg.lapack import calls_lapack
 from .._solution import Solution
-from .._task import Task
+from .._task import Lowered, Task
 from .queue import solve_queue
 
 _DEVICES = "jaxgnep_devices"
@@ -71,7 +72,9 @@ def in_blocks(
                 result[share] = leaf[device * capacity :][: share.stop - share.start]
         return shares[-1].stop - shares[0].start
 
-    threads = min(_threads(mesh), max(1, size // (chunk * mesh.size)))
+    # The user's own factorizations could deadlock the threads. See `_linalg/lapack.py`.
+    most = 1 if _game_calls_lapack(jax.tree.map(_one_row, batched), common) else _threads(mesh)
+    threads = min(most, max(1, size // (chunk * mesh.size)))
     workers = threads * mesh.size
     ends = np.linspace(0, size, workers * -(-size // (workers * capacity)) + 1).astype(int)
     shares = [slice(*pair) for pair in zip(ends, ends[1:], strict=False)]
@@ -109,6 +112,16 @@ def _on_devices(
     return jax.shard_map(
         local, mesh=mesh, in_specs=(split, whole, split), out_specs=split, check_vma=False
     )(batched, arrays, counts)
+
+
+def _one_row(leaf: np.ndarray) -> np.ndarray:
+    return np.zeros(leaf.shape[1:], leaf.dtype)
+
+
+@compiled
+def _game_calls_lapack(member: Task, common: Task) -> bool:
+    problem = Lowered(eqx.combine(member, common)).problem
+    return calls_lapack(lambda point: problem.evaluate(*point[:2]), problem.zeros())
 
 
 def _threads(mesh: Mesh) -> int:

@@ -9,15 +9,15 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 import numpy as np
 from jaxtyping import Array, Bool, Float, Shaped
 
 from .._control import when_any
 from .._partition import Partition
 from .._precision import Precision
-from .elimination import solve_square
+from .elimination import solve_definite, solve_square
 from .jacobian import NewtonSystem
+from .lapack import eigh
 from .structured import StructuredJacobian, times
 
 
@@ -131,9 +131,7 @@ class ChainJacobian(StructuredJacobian):
 
         def backward(later: Array, matrix: Array) -> tuple[Array, Any]:
             pivot = matrix[c:, c:] + margin + chain.embed(chain.embed(later, 0), 1)
-            feedback = -jax.scipy.linalg.cho_solve(
-                (jnp.linalg.cholesky(pivot), True), matrix[c:, :c]
-            )
+            feedback = -solve_definite(pivot, matrix[c:, :c])
             return matrix[:c, :c] + matrix[:c, c:] @ feedback, (pivot, feedback)
 
         _, (pivots, feedbacks) = jax.lax.scan(backward, 0 * margin[:c, :c], matrices, reverse=True)
@@ -141,7 +139,7 @@ class ChainJacobian(StructuredJacobian):
 
         def direction() -> tuple[Array, Array]:
             stage = jnp.sum(~sound) - 1
-            values, vectors = jnp.linalg.eigh(jnp.nan_to_num(pivots[stage]))
+            values, vectors = eigh(jnp.nan_to_num(pivots[stage]))
             kick = jnp.zeros_like(pivots[:, 0]).at[stage].set(vectors[:, 0])
             way = self._forward(jnp.where(sound[:, None, None], feedbacks, 0), kick)
             value = jnp.minimum(values[0], -precision.flat)

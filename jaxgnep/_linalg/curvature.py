@@ -1,10 +1,12 @@
 """Negative curvature of small symmetric blocks on a subspace."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._control import when_any
 from .._precision import Precision
+from .lapack import eigh
 
 
 def lowest_eigenpairs(
@@ -21,7 +23,7 @@ def lowest_eigenpairs(
     def decompose() -> tuple[Array, Array]:
         lengths = jnp.linalg.norm(normals, axis=1, keepdims=True)
         units = normals / jnp.where(lengths > 0, lengths, 1)
-        values, vectors = jnp.linalg.eigh(blocks + precision.stiffness * units @ units.mT)
+        values, vectors = jax.vmap(eigh)(blocks + precision.stiffness * units @ units.mT)
         return values[:, 0], vectors[:, :, 0]
 
     if blocks.shape[1] == 1:

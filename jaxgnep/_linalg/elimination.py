@@ -4,7 +4,10 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import jax.scipy.linalg
 from jaxtyping import Array, Float, Int
+
+from .lapack import piecewise
 
 # Up to this size, a batch spends longer calling LAPACK than eliminating.
 _TINY = 8
@@ -15,6 +18,19 @@ def solve_square(matrix: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Float
     """With partial pivoting. A singular matrix gives a result that is not finite."""
     if len(matrix) <= _TINY:
         return _gauss_jordan(jnp.hstack([matrix, rhs]))[:, len(matrix) :]
+    return piecewise(_by_lu, len(matrix) ** 2 * max(rhs.shape))(matrix, rhs)
+
+
+def solve_definite(matrix: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    """By Cholesky, for a symmetric matrix. The result is NaN unless it is positive definite."""
+
+    def solve(matrix: Array, rhs: Array) -> Array:
+        return jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(matrix), rhs)
+
+    return piecewise(solve, len(matrix) ** 2 * max(rhs.shape))(matrix, rhs)
+
+
+def _by_lu(matrix: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Float[Array, "n k"]:
     factors, swaps, order = jax.lax.linalg.lu(matrix)
     if len(matrix) <= _SMALL:
         order = _unrolled_order(swaps)

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .elimination import solve_square
+
 
 class _Iterate(NamedTuple):
     solution: Float[Array, " k"]
@@ -44,7 +46,7 @@ def signed_least_squares(
         free = old.signs != 0
         ridge = jnp.where(free, 10 * eps * jnp.diag(gram), 1)  # Columns may be dependent.
         system = jnp.where(free[:, None] & free, gram, 0) + jnp.diag(ridge)
-        goal = jnp.linalg.solve(system, jnp.where(free, target, 0))
+        goal = solve_square(system, jnp.where(free, target, 0)[:, None])[:, 0]
         crosses = free & (old.signs * goal <= 0)
         gap = old.solution - goal
         fraction = jnp.where(crosses, old.solution / jnp.where(gap == 0, 1, gap), 1)

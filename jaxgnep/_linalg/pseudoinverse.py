@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from .._control import when_any
 from .elimination import solve_square
+from .lapack import svd
 
 
 class NullSpaceInverse(NamedTuple):
@@ -46,6 +47,6 @@ def null_space_inverse(
 
 def _pseudoinverse(matrix: Array, noise: Array) -> tuple[Array, Array, Array]:
     """Also an orthonormal basis of the range, padded with zeros, and the singular values."""
-    u, values, vt = jnp.linalg.svd(matrix, full_matrices=False)
+    u, values, vt = svd(matrix)
     kept = values > noise
     return (vt.T * jnp.where(kept, 1 / values, 0)) @ u.T, u * kept, values

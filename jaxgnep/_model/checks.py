@@ -110,6 +110,7 @@ def blaming(what: str) -> Iterator[None]:
         ) from error
     except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
+        hint = ". Was `params` left out?" * ("NoneType" in str(error))
         raise kind(
-            f"{what} failed on this start and `params`, with {type(error).__name__}: {error}"
+            f"{what} failed on this start and `params`, with {type(error).__name__}: {error}{hint}"
         ) from error

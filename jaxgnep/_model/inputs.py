@@ -63,7 +63,10 @@ def as_traced(tree: PyTree, dtype: np.dtype) -> PyTree:
         return np.asarray(leaf, dtype) if type(leaf) is float else leaf
 
     def numbers(node: Any) -> Any:
-        return np.asarray(node) if type(node) is int else jax.tree.map(floats, node)
+        if type(node) is not int:
+            return jax.tree.map(floats, node)
+        fits = abs(node) <= np.iinfo(jax.dtypes.canonicalize_dtype(int)).max
+        return np.asarray(node, None if fits else dtype)
 
     return jax.tree.map(numbers, tree, is_leaf=lambda node: isinstance(node, eqx.Module))
 

@@ -150,9 +150,8 @@ def judge(attempt: Attempt, kkt: KKT, live: Bool[Array, ""]) -> tuple[Attempt, V
     )
     too_slow = (attempt.newton.idle >= _NEWTON_PATIENCE) | (attempt.inner_steps > _INNER_STEPS)
     failed = jnp.where(accepted, too_slow, search.length < 2 * _SHORTEST)
-    return attempt, Verdict(
-        accepted, renewed, failed | attempt.safeguard.suspects_infeasibility, error
-    )
+    retreats = failed | attempt.safeguard.suspects_infeasibility
+    return attempt, Verdict(accepted, renewed, retreats, error)
 
 
 def conclude(attempt: Attempt, kkt: KKT, error: Array, residuals: Residuals, tol: Array) -> Attempt:
@@ -164,11 +163,12 @@ def conclude(attempt: Attempt, kkt: KKT, error: Array, residuals: Residuals, tol
         polishing, attempt.polish.after(jnp.minimum(error, precision.far)), attempt.polish
     )
     penalised = (safeguard.phase == PENALTY) & (residuals.feasibility > tol)
+    least = jnp.maximum(precision.tol, 3 * precision.eps * kkt.length.max())
     endings = [
         ((attempt.overall.idle >= _PATIENCE) | (safeguard.proximal > 1e8), Status.stalled),
         (jnp.abs(kkt.x).max() > precision.far, Status.diverged),
         (attempt.search.is_fresh & ~kkt.is_finite, Status.not_finite),
-        (penalised & (relative <= precision.tol), Status.infeasible),
+        (penalised & (error <= least), Status.infeasible),
         ((solved & (relative <= tol / 10)) | (polish.idle >= _POLISH_PATIENCE), Status.solved),
     ]
     ending = Status.step_limit
@@ -185,7 +185,7 @@ def advance(attempt: Attempt, kkt: KKT, verdict: Verdict, wanted: Bool[Array, ""
     def new_search() -> LineSearch:
         error = jnp.where(verdict.renewed, verdict.error, old.error)
         equation = subproblem.equation(kkt)
-        primal, dual = jnp.minimum(1e-3 * error, 1e-4), jnp.minimum(3e-3 * error, 1e-2)
+        primal, dual = jnp.minimum(1e-3 * error, 1e-4), jnp.minimum(3e-3 * error, 3e-4)
         vanishing = jnp.where(jnp.arange(old.origin.size) < kkt.x.size, primal, dual)
         damping = jnp.where(newton, vanishing, subproblem.pull)
         damping = jnp.maximum(damping, kkt.problem.precision.damping)

@@ -4,8 +4,9 @@ from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 from jaxtyping import Array, Bool, Float, Int
+
+from .._linalg.elimination import solve_definite
 
 _RETRIES = 100  # Far more than it takes for the damping to overflow or the safeguard to act.
 
@@ -59,7 +60,7 @@ def _step(system: System, old: Iterate, tol: Array) -> Iterate:
     def retry(trial: _Trial) -> _Trial:
         alpha = jnp.where(trial.tries == 0, trial.alpha, 10 * trial.alpha)
         damped = normal + alpha * old.norm * jnp.eye(old.z.size, dtype=normal.dtype)
-        step = -jax.scipy.linalg.cho_solve(jax.scipy.linalg.cho_factor(damped), gradient)
+        step = -solve_definite(damped, gradient[:, None])[:, 0]
         z = system.project(old.z + jnp.where(jnp.isfinite(step).all(), step, 0))
         norm = jnp.where(jnp.any(z != old.z), jnp.linalg.norm(system.residual(z)), jnp.inf)
         negligible = (jnp.linalg.norm(step) < shortest) | ~jnp.isfinite(shortest * normal.sum())

@@ -94,7 +94,7 @@ def _car(k: int) -> TrajectoryPlayer:
         dynamics,
         cost,
         initial_state=lambda p: p["starts"][k],
-        state_bounds=([0, 0, -10, 0], [4, 50, 10, 10]),
+        state_bounds=([0, 0, -10, 0], lambda p: [4, p["road"], 10, 10]),
         control_bounds=(-5, 3),
     )
 
@@ -106,14 +106,20 @@ def lane_change(horizon: int, *, seed: int = 0, level: bool = False) -> Instance
     """Two cars want one lane and must stay apart: the benchmark of MixedComplementarityProblems.jl.
 
     `params` holds the `starts` (px, py, vx, vy), the `lanes` that the cars want, the least `gap`,
-    and the `weight` of a stage. With `level`, the cars start side by side.
+    the length of the `road` and the `weight` of a stage. With `level`, the cars start side by side.
     """
     rng, positions = np.random.default_rng(seed), np.zeros((2, 2))
     centres, spread = ([[1, 5], [3, 5]], [0.3, 1.5]) if level else ([[1, 5], [3, 10]], [0.3, 3])
     while np.linalg.norm(positions[0] - positions[1]) < 2.2:
         positions = centres + spread * rng.uniform(-1, 1, (2, 2))
     starts = np.append(positions, [[0, 1], [0, 1.75]], axis=1)
-    params = {"starts": starts, "lanes": np.ones(2), "gap": 2.0, "weight": 1 / horizon}
+    params = {
+        "starts": starts,
+        "lanes": np.ones(2),
+        "gap": 2.0,
+        "road": 50.0,
+        "weight": 1 / horizon,
+    }
     return Instance(_LANE_CHANGE, [np.zeros((horizon, 2))] * 2, params)
 
 
