@@ -77,15 +77,16 @@ def verify(
 ) -> Verification:
     """Test a point by solving each player's own problem with the others fixed.
 
-    If those problems are convex, a pass means that nobody can gain more than `tol`. Otherwise the verdict is local, and
-    `search` makes it stronger. Works under `jit` and `vmap`.
+    If those problems are convex, a pass means that nobody can gain more than `tol`. Otherwise
+    the verdict is local, and `search` makes it stronger. Works under `jit` and `vmap`.
 
     Args:
         game: The `Game`.
         x: A point in the players' container, or a `Solution`.
         params: As in `solve`.
         tol: The violation and the gain that count as none. It is absolute on a well-scaled game,
-            and grows with the slope of an objective that a constraint holds back. By default 1e-6 in float64 and 1e-3 in float32.
+            and grows with the slope of an objective that a constraint holds back. By default 1e-6
+            in float64 and 1e-3 in float32.
         search: The number of random starts for each player, besides three at its strategy.
         key: The random key for them. By default a fixed one.
     """

@@ -55,11 +55,11 @@ def piecewise(function: F, flops: int) -> F:
     return cast(F, call)
 
 
-def eigh(matrix: Array) -> tuple[Array, Array]:
+def eigh(matrix: Array) -> tuple[Array, ...]:
     return piecewise(lambda a: tuple(jnp.linalg.eigh(a)), 10 * len(matrix) ** 3)(matrix)
 
 
-def svd(matrix: Array) -> tuple[Array, Array, Array]:
+def svd(matrix: Array) -> tuple[Array, ...]:
     """The thin one."""
     flops = 20 * max(matrix.shape) ** 2 * min(matrix.shape)
     return piecewise(lambda a: tuple(jnp.linalg.svd(a, full_matrices=False)), flops)(matrix)
