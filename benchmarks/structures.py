@@ -128,5 +128,5 @@ if __name__ == "__main__":  # A process of its own, for the peak of its memory.
     print(
         seconds,
         solution.stats.factorizations,
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
+        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9,
     )

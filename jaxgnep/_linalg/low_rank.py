@@ -13,6 +13,8 @@ from .elimination import solve_square
 from .jacobian import NewtonSystem
 from .structured import StructuredJacobian, times
 
+_GROUP = 256
+
 
 class LowRankJacobian(StructuredJacobian):
     """`H` is `blocks` plus `left @ right`. `A` is each block's `own` rows, then the `shared` ones.
@@ -58,21 +60,18 @@ class LowRankJacobian(StructuredJacobian):
         d, k = self.left.shape[1:]
         scale, diagonal, rhs = map(self._by_block, system[:3])
         (weights, shared_weights), (shift, shared_shift) = map(self._by_owner, system[3:])
-        inverse = jax.vmap(_block_inverse)(self.blocks, self.own, scale, diagonal, weights)
         right_side = jnp.concatenate([rhs, -shift], axis=1)
-
-        reads = jnp.concatenate([self.right, self.shared], axis=1)
-        pushes = scale[:, :, None] * jnp.concatenate([self.left, self.shared.mT], axis=2)
-        coupling = jnp.einsum("cde,cej->cdj", inverse[:, :d, :d], pushes)
-        coupling = jnp.einsum("cid,cdj->ij", reads, coupling)
-        free_run = times(reads, times(inverse[:, :d], right_side)).sum(axis=0)
+        inverse, coupling = self._invert_blocks(scale, diagonal, weights)
+        alone = times(inverse, right_side)[:, :d]
+        free_run = jnp.append(times(self.right, alone).sum(0), times(self.shared, alone).sum(0))
         gains = jnp.append(jnp.ones(k, rhs.dtype), shared_weights)
         matrix = jnp.eye(gains.size, dtype=rhs.dtype) + gains[:, None] * coupling
         target = gains * free_run + jnp.append(jnp.zeros(k, rhs.dtype), shared_shift)
         norms = jnp.abs(matrix).max(axis=1, keepdims=True)
         common = solve_square(matrix / norms, target[:, None] / norms)[:, 0]
 
-        steps = times(inverse, right_side.at[:, :d].add(-times(pushes, common)))
+        push = scale * (times(self.left, common[:k]) + times(self.shared.mT, common[k:]))
+        steps = times(inverse, right_side.at[:, :d].add(-push))
         return steps[:, :d].ravel(), jnp.append(steps[:, d:], common[k:])
 
     def negative_curvature(
@@ -89,6 +88,34 @@ class LowRankJacobian(StructuredJacobian):
         hessians = self._by_block(scale)[:, :, None] * (self.blocks + self.left @ self.right)
         values, vectors = lowest_eigenpairs(hessians, normals.mT, self._by_block(free))
         return values, vectors.ravel()
+
+    def _invert_blocks(self, scale: Array, diagonal: Array, weights: Array) -> tuple[Array, Array]:
+        """The inverses, and how the common unknowns move one another through them.
+
+        It goes a group of blocks at a time, which keeps its temporary arrays small.
+        """
+        (count, d, k), size = self.left.shape, min(len(self.blocks), _GROUP)
+        arrays = self.blocks, self.own, scale, diagonal, weights, self.left, self.right, self.shared
+
+        def add_group(group: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
+            first = jnp.minimum(group * size, count - size)  # The last group overlaps.
+            *parts, left, right, shared = (
+                jax.lax.dynamic_slice_in_dim(array, first, size) for array in arrays
+            )
+            inverse = jax.vmap(_block_inverse)(*parts)
+            new = (first + jnp.arange(size) >= group * size)[:, None]
+            pushes = (new * parts[2])[:, :, None] * jnp.concatenate([left, shared.mT], axis=2)
+            reads = jnp.concatenate([right, shared], axis=1)
+            coupling = jnp.einsum("cid,cdj->ij", reads, inverse[:, :d, :d] @ pushes)
+            stored = jax.lax.dynamic_update_slice_in_dim(totals[0], inverse, first, axis=0)
+            return stored, totals[1] + coupling
+
+        side, common = d + self.own.shape[1], k + self.shared.shape[1]
+        zeros = (
+            jnp.zeros((count, side, side), scale.dtype),
+            jnp.zeros((common, common), scale.dtype),
+        )
+        return jax.lax.fori_loop(0, -(-count // size), add_group, zeros)
 
     def _by_block(self, vector: Array) -> Array:
         return vector.reshape(self.blocks.shape[:2])
