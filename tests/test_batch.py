@@ -80,6 +80,12 @@ def test_derivatives_in_batched_common_and_closed_over_values(devices):
     assert_close(found, jax.grad(closed_form, (0, 1, 2))(*point))
 
 
+def test_a_game_with_an_empty_constraint():
+    goals = np.arange(6.0).reshape(3, 2)
+    params = gn.games.LinearQuadratic(np.tile(np.eye(2), (3, 1, 1)), -goals)
+    assert_close(gn.solve_batch(gn.games.linear_quadratic([2]), [[0, 0]], params).x, goals)
+
+
 def test_devices_do_not_talk_inside_the_loop():
     program = jax.jit(lambda p: gn.solve_batch(DUOPOLY, [0, 0], p, chunk_size=4)).lower(markets(16))
     text = program.as_text()

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from .._control import map_in_chunks
 from .._kkt import KKT
 from .._linalg.jacobian import Jacobian
 from .._model.game import keys
@@ -91,10 +92,7 @@ class Context:
 def each_member(function: Callable[[Any], Any], members: int | None) -> Any:
     if members is None:
         return function(None)
-    chunk = min(members, _CHUNK)
-    padded = jnp.arange(-(-members // chunk) * chunk) % members  # A remainder would compile twice.
-    results = jax.lax.map(function, padded, batch_size=chunk)
-    return jax.tree.map(lambda leaf: leaf[:members], results)
+    return map_in_chunks(function, jnp.arange(members), _CHUNK)
 
 
 def _respond(task: Task, feasible: Array, size: Array, search: int, key: PRNGKeyArray) -> Response:

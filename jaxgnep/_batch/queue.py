@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from .._control import map_in_chunks
 from .._solution import Solution
 from .._solvers.base import Record
 from .._task import Lowered, Task
@@ -77,4 +78,4 @@ def _solutions(batched: Task, common: Task, records: Record, chunk: int) -> Solu
     def solution(pair: tuple[Task, Record]) -> Solution:
         return Lowered(eqx.combine(pair[0], common)).solution(pair[1])
 
-    return jax.lax.map(solution, (batched, records), batch_size=chunk)
+    return map_in_chunks(solution, (batched, records), chunk)

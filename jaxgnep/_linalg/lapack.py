@@ -15,6 +15,8 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
+from .._control import map_in_chunks
+
 F = TypeVar("F", bound=Callable[..., Any])
 
 _UNSPLIT_FLOPS = 150_000
@@ -26,10 +28,7 @@ def piecewise(function: F, flops: int) -> F:
     piece = max(1, _UNSPLIT_FLOPS // max(flops, 1))
 
     def in_pieces(*stacks: Array) -> Any:
-        count = len(stacks[0])
-        padded = [jnp.concatenate([stack, stack[: -count % piece]]) for stack in stacks]
-        results = jax.lax.map(lambda each: function(*each), padded, batch_size=piece)
-        return jax.tree.map(lambda leaf: leaf[:count], results)
+        return map_in_chunks(lambda each: function(*each), stacks, piece)
 
     @custom_vmap
     def stacked(*stacks: Array) -> Any:
