@@ -1,0 +1,93 @@
+"""What was released keeps working: its names, its arguments and what users stored with it.
+
+The files in `released/` were written by commit 390c00b, from the functions below. They are never
+written again.
+"""
+
+import dataclasses
+import inspect
+import json
+import pickle
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+from helpers import DUOPOLY, MARKET, assert_close
+
+import jaxgnep as gn
+from jaxgnep import collection, plot
+
+RELEASED = Path(__file__).parent / "released"
+STATUSES = ["solved", "step_limit", "stalled", "infeasible", "diverged", "not_finite"]
+
+
+def public_surface():
+    """Each public name's arguments and attributes."""
+    plots = ["basins", "best_responses", "convergence", "sweep", "trajectories"]
+    surface = {}
+    for module in gn, gn.games, collection, plot:
+        for name in getattr(module, "__all__", plots):
+            value, arguments, attributes = getattr(module, name), [], []
+            if inspect.isclass(value):
+                attributes = dir(value)
+                if dataclasses.is_dataclass(value):
+                    attributes += [field.name for field in dataclasses.fields(value)]
+            if callable(value) and name not in ("Status", "MissingTables"):
+                function = value.__init__ if dataclasses.is_dataclass(value) else value
+                arguments = [
+                    [p.name, p.kind.name, p.default is not p.empty]
+                    for p in inspect.signature(function).parameters.values()
+                ]
+            surface[f"{module.__name__}.{name}"] = {
+                "arguments": arguments,
+                "attributes": sorted({each for each in attributes if not each.startswith("_")}),
+            }
+    return surface
+
+
+def solution(params, history):
+    return gn.solve(DUOPOLY, [0.0, 0.0], params, history=history)
+
+
+def layer(cost):
+    return gn.EquilibriumLayer(DUOPOLY, [0.0, 0.0], {"cost": jax.numpy.array(cost)})
+
+
+def test_every_name_argument_and_attribute_is_still_there():
+    now = public_surface()
+    for name, then in json.loads((RELEASED / "surface.json").read_text()).items():
+        assert set(then["attributes"]) <= set(now[name]["attributes"]), name
+        arguments = now[name]["arguments"]
+        positional = [each for each in then["arguments"] if each[1] != "KEYWORD_ONLY"]
+        assert arguments[: len(positional)] == positional, name
+        assert all(each in arguments for each in then["arguments"]), name
+        assert all(each[2] for each in arguments if each not in then["arguments"]), name
+
+
+def test_each_status_keeps_its_number():
+    assert [int(*jax.tree.leaves(getattr(gn.Status, name))) for name in STATUSES] == [*range(6)]
+
+
+def assert_is_the_duopoly(stored):
+    assert stored.success and stored.status == gn.Status.solved and "Solved" in stored.message
+    assert_close([stored.x, stored.multipliers.shared_ineq], [4.5, 3.5, 3.5])
+    assert gn.solve(DUOPOLY, stored, MARKET).stats.factorizations <= 1
+
+
+@pytest.mark.parametrize("history", [False, True])
+def test_a_serialised_solution_opens(history):
+    like = solution(MARKET | {"cap": 5.0}, history)
+    stored = eqx.tree_deserialise_leaves(RELEASED / f"solution{'_history' * history}.eqx", like)
+    assert_is_the_duopoly(stored)
+    assert not history or np.isfinite(stored.history.rho).sum() == stored.history.length > 1
+
+
+def test_a_pickled_solution_opens():
+    assert_is_the_duopoly(pickle.loads((RELEASED / "solution.pickle").read_bytes()))
+
+
+def test_a_serialised_layer_opens():
+    stored = eqx.tree_deserialise_leaves(RELEASED / "layer.eqx", layer([0.0, 0.0]))
+    assert_close(stored({"cap": 8.0}).x, [4.5, 3.5])
