@@ -1,5 +1,6 @@
 """Ready-made games. Each takes its data as `params`, so it can be batched and differentiated."""
 
+from ._applied import electricity_market, logit_pricing, road_traffic
 from ._arrays import LinearQuadratic, finite, linear_quadratic
 from ._examples import Instance, charging, lane_change, merging, power_allocation
 
@@ -7,9 +8,12 @@ __all__ = [
     "Instance",
     "LinearQuadratic",
     "charging",
+    "electricity_market",
     "finite",
     "lane_change",
     "linear_quadratic",
+    "logit_pricing",
     "merging",
     "power_allocation",
+    "road_traffic",
 ]

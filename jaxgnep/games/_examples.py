@@ -19,6 +19,12 @@ class Instance(NamedTuple):
     params: PyTree
 
 
+def check_sizes(least: int, **sizes: Any) -> None:
+    for name, size in sizes.items():
+        if not isinstance(size, int | np.integer) or size < least:
+            raise ValueError(f"`{name}` must be an integer of at least {least}, but is {size!r}.")
+
+
 def _shortfall(x: PyTree, i: Array, p: PyTree) -> Array:
     received = p["gains"][i] * x[0]
     others = jnp.sum(received, axis=0, where=(jnp.arange(len(received)) != i)[:, None])

@@ -1,0 +1,185 @@
+"""Models on public data, stated in their own units, each with a measure of an answer's error.
+
+The data are NumPy archives in a folder that is not part of the project. docs/benchmarks.md says
+where they come from and what they hold.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+
+import jaxgnep as gn
+
+_CHOKE_PRICE, _PRICE_DROP, _FIRMS = 150, 100, 4
+_DEMAND = "67 63 60 59 59 60 74 86 95 96 96 95 95 95 93 94 99 100 100 96 91 83 73 63"
+# The least potentials, on which PIQP and an interior-point prototype agree.
+_NODAL = {118: -275_932.417, 300: -1_563_773.91}
+_DAY = {118: -5_435_624.58, 300: -30_502_763.6}
+
+
+class Model(NamedTuple):
+    instance: gn.games.Instance
+    error: Callable[[PyTree], float]  # Of a solution's `x`.
+    measure: str
+    allowed: float
+
+
+def sioux_falls(folder: Path, fleets: bool) -> Model:
+    params = dict(np.load(folder / "sioux_falls.npz"))
+    flow = params.pop("flow")
+    params["toll"] = np.zeros_like(flow)
+    game = gn.games.road_traffic(2, fleets=fleets).game
+    instance = gn.games.Instance(game, [np.zeros(params["allowed"].shape)], params)
+    if fleets:
+        return Model(instance, partial(routing_gap, params, True), "of cost saved", 1e-7)
+    return Model(instance, lambda x: np.abs(x[0].sum(axis=0) - flow).max(), "vehicles", 0.1)
+
+
+def routing_gap(p: PyTree, fleets: bool, x: PyTree) -> float:
+    """The share of marginal cost that shortest paths would save. Lost vehicles count too."""
+    flows = np.asarray(x[0], float)
+    load = flows.sum(axis=0) / p["capacity"]
+    time = p["free_time"] * (1 + p["b"] * load**4) + p["toll"]
+    slope = 4 * p["free_time"] * p["b"] * load**3 / p["capacity"]
+    paid = least = 0.0
+    for own, supply, allowed in zip(flows, p["supply"], p["allowed"], strict=True):
+        cost = time + fleets * own * slope
+        links = cost[allowed], (p["tail"][allowed], p["head"][allowed])
+        distance = dijkstra(csr_array(links, shape=(supply.size,) * 2), indices=supply.argmax())
+        paid, least = paid + own @ cost, least - supply[supply < 0] @ distance[supply < 0]
+    return abs(paid - least) / paid
+
+
+def _potential(cost: float, sales: np.ndarray, slopes: np.ndarray) -> float:
+    """`sales` has a row for each firm and a column for each market."""
+    squares = sales.sum(axis=0) ** 2 + (sales**2).sum(axis=0)
+    return cost - _CHOKE_PRICE * sales.sum() + slopes @ squares / 2
+
+
+def nodal_cournot(folder: Path, buses: int) -> Model:
+    grid = dict(np.load(folder / f"grid{buses}.npz"))
+    plants = [np.flatnonzero(grid["owner"] == firm) for firm in range(_FIRMS)]
+    markets = np.flatnonzero(grid["load"] > 0)
+    slopes = _PRICE_DROP / grid["load"][markets]
+
+    def firm(k: int) -> gn.Player:
+        def loss(x: PyTree, p: PyTree) -> Array:
+            prices = _CHOKE_PRICE - slopes * sum(each["sales"] for each in x)
+            return p["cost"][plants[k]] @ x[k]["output"] - prices @ x[k]["sales"]
+
+        return gn.Player(
+            loss,
+            eq=lambda x, _: x[k]["sales"].sum() - x[k]["output"].sum(),
+            lower=0.0,
+            upper={"output": grid["size"][plants[k]], "sales": None},
+        )
+
+    def lines(x: PyTree, p: PyTree) -> PyTree:
+        injections = jnp.zeros_like(p["load"])
+        for own, each in zip(plants, x, strict=True):
+            injections = injections.at[p["bus"][own]].add(each["output"])
+            injections = injections.at[markets].add(-each["sales"])
+        flows = p["ptdf"] @ injections
+        return flows - p["limit"], -flows - p["limit"]
+
+    def error(x: PyTree) -> float:
+        cost = sum(grid["cost"][own] @ each["output"] for own, each in zip(plants, x, strict=True))
+        sales = np.stack([each["sales"] for each in x])
+        return abs(_potential(cost, sales, slopes) / _NODAL[buses] - 1)
+
+    game = gn.Game([firm(k) for k in range(_FIRMS)], shared_ineq=lines)
+    x0 = [{"output": np.zeros(own.size), "sales": np.zeros(markets.size)} for own in plants]
+    return Model(gn.games.Instance(game, x0, grid), error, "of the potential", 1e-7)
+
+
+def day(folder: Path, buses: int) -> Model:
+    """A state is a firm's outputs, and a control is their change from the hour before."""
+    grid = dict(np.load(folder / f"grid{buses}.npz"))
+    plants = [np.flatnonzero(grid["owner"] == firm) for firm in range(_FIRMS)]
+    slopes = _PRICE_DROP / (np.array(_DEMAND.split(), float) / 100 * grid["load"].sum())
+    drawn_off = grid["ptdf"] @ grid["load"] / grid["load"].sum()
+    factors = grid["ptdf"][:, grid["bus"][np.concatenate(plants)]] - drawn_off[:, None]
+
+    def firm(k: int) -> gn.TrajectoryPlayer:
+        def loss(outputs: PyTree, _: Any, t: Array, p: PyTree) -> Array:
+            price = _CHOKE_PRICE - p["slopes"][t] * jnp.concatenate(outputs).sum()
+            return (p["cost"][plants[k]] - price) @ outputs[k]
+
+        size = grid["size"][plants[k]]
+        return gn.TrajectoryPlayer(
+            lambda output, change, *_: output + change,
+            loss,
+            initial_state=size / 10,
+            state_bounds=(0, size),
+            control_bounds=(-size / 10, size / 10),
+        )
+
+    def lines(outputs: PyTree, _: Any, t: Array, p: PyTree) -> PyTree:
+        flows = p["factors"] @ jnp.concatenate(outputs)
+        return flows - p["limit"], -flows - p["limit"]
+
+    def error(x: PyTree) -> float:
+        pairs = zip(plants, x, strict=True)
+        cost = sum(np.sum(each.states @ grid["cost"][own]) for own, each in pairs)
+        sales = np.stack([each.states.sum(axis=1) for each in x])
+        return abs(_potential(cost, sales, slopes) / _DAY[buses] - 1)
+
+    game = gn.TrajectoryGame([firm(k) for k in range(_FIRMS)], shared_ineq=lines)
+    params = {"slopes": slopes, "factors": factors, "cost": grid["cost"], "limit": grid["limit"]}
+    x0 = [np.zeros((slopes.size, own.size)) for own in plants]
+    return Model(gn.games.Instance(game, x0, params), error, "of the potential", 1e-7)
+
+
+MODELS: dict[str, Callable[[Path], Model]] = {
+    "Sioux Falls, Wardrop": partial(sioux_falls, fleets=False),
+    "Sioux Falls, fleets": partial(sioux_falls, fleets=True),
+    **{f"Nodal Cournot, {n} buses": partial(nodal_cournot, buses=n) for n in _NODAL},
+    **{f"A day, {n} buses": partial(day, buses=n) for n in _DAY},
+}
+
+
+class Cereal(NamedTuple):
+    """Each array has a leading axis over the markets. Products are in the order of their firms."""
+
+    game: gn.Game
+    params: PyTree
+    starts: dict[str, np.ndarray]
+    price: np.ndarray  # The reference.
+    cuts: np.ndarray
+
+    def by_firm(self, prices: np.ndarray) -> list[np.ndarray]:
+        return np.split(prices, self.cuts, axis=-1)
+
+
+def cereal(folder: Path) -> Cereal:
+    data = dict(np.load(folder / "cereal.npz"))
+    owner = data["owner"][0]
+    assert np.all(data["owner"] == np.sort(owner))
+
+    def firm(k: int) -> gn.Player:
+        def loss(x: PyTree, p: PyTree) -> Array:
+            prices = jnp.concatenate(x)
+            appeal = jnp.exp(p["base"] + prices[:, None] * p["alpha"])
+            shares = appeal / (1 + appeal.sum(axis=0)) @ p["weight"]
+            return ((p["cost"] - prices) * shares)[owner == k].sum()
+
+        return gn.Player(loss, lower=0.0)
+
+    price = data["price"]
+    starts = {
+        "`cost`": data["cost"],
+        "zeros": np.zeros_like(price),
+        "ones": np.ones_like(price),
+        "twice `observed`": 2 * data["observed"],
+        "another market's prices": np.roll(price, 1, axis=0),
+    }
+    params = {name: data[name] for name in ("base", "alpha", "weight", "cost")}
+    game = gn.Game([firm(k) for k in np.unique(owner)])
+    return Cereal(game, params, starts, price, np.flatnonzero(np.diff(owner)) + 1)
