@@ -9,6 +9,8 @@ import equinox as eqx
 import jax
 import jax.extend.core
 
+from ._control import BOUNDED
+
 P = ParamSpec("P")
 T = TypeVar("T")
 
@@ -66,6 +68,25 @@ def compiled(function: Callable[P, T], long_running: bool = False) -> Callable[P
     return call
 
 
+class Shortcut:
+    """Whether to try a smaller program first, so that the whole one need not be compiled.
+
+    Only a caller outside all transformations can look at its result. Once it has failed, calls
+    with the same signature go straight to the whole program.
+    """
+
+    def __init__(self) -> None:
+        self._closed: set[Hashable] = set()
+
+    def is_open(self, arguments: Any) -> bool:
+        return not (is_transformed() or (self._closed and _signature(arguments) in self._closed))
+
+    def close(self, arguments: Any) -> None:
+        if len(self._closed) >= _REMEMBERED:
+            self._closed.clear()
+        self._closed.add(_signature(arguments))
+
+
 def is_transformed() -> bool:
     """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
     return jax.extend.core.get_opaque_trace_state() != _untransformed()
@@ -99,6 +120,7 @@ def _entries(jaxpr: jax.extend.core.Jaxpr, in_loop: bool = False) -> float:
     total = 0.0
     for equation in jaxpr.eqns:
         loops = equation.primitive.name == "while"
+        loops &= BOUNDED not in str(equation.source_info.name_stack)
         if loops and in_loop:
             return math.inf
         for inner in jax.extend.core.jaxprs_in_params(equation.params):

@@ -12,25 +12,38 @@ from jaxtyping import Array, Bool
 
 T = TypeVar("T")
 
+# A plain `False` is a condition known not to hold, so that what depends on it is never traced.
+Condition = Bool[Array, ""] | bool
+BOUNDED = "jaxgnep_bounded"  # The name under which a `bounded_loop` shows in a program.
 
-def select(condition: Bool[Array, ""], if_true: T, if_false: T) -> T:
+
+def both(first: Condition, second: Condition) -> Condition:
+    """`first & second`, which stays a plain `False` if either is one."""
+    return False if first is False or second is False else first & second
+
+
+def select(condition: Condition, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of the same shapes and dtypes."""
+    if condition is False:
+        return if_false
     return jax.tree.map(
         lambda a, b: a if a is b else jax.lax.select(condition, a, b), if_true, if_false
     )
 
 
-def in_any_member(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+def in_any_member(condition: Condition) -> Bool[Array, ""]:
     """`condition`, or under `vmap` whether it holds anywhere in the batch."""
     return eqxi.unvmap_any(condition)
 
 
-def when_any(condition: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
+def when_any(condition: Condition, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if `condition` holds, else `otherwise`.
 
     Under `vmap`, `lax.cond` always runs both branches. This skips `compute` unless some member
     of the batch needs it.
     """
+    if condition is False:
+        return otherwise
     return jax.lax.cond(
         in_any_member(condition),
         lambda: select(_given_any(condition), compute(), otherwise),
@@ -47,6 +60,12 @@ def _given_any(condition: Bool[Array, ""]) -> Bool[Array, ""]:
 @_given_any.def_vmap
 def _for_each_member(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
     return condition, batched[0]
+
+
+def bounded_loop(goes_on: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], first: T) -> T:
+    """A `while_loop` that is known to make few passes, unlike one in a user's function."""
+    with jax.named_scope(BOUNDED):
+        return jax.lax.while_loop(goes_on, body, first)
 
 
 def map_in_chunks(function: Callable[[Any], T], stacks: Any, chunk: int) -> T:

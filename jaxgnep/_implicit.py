@@ -9,12 +9,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ._control import constant
-from ._kkt import KKT
-from ._linalg.jacobian import Restriction
+from ._kkt.active import ActiveSet
+from ._kkt.linearization import KKT, first_known, reciprocal
+from ._kkt.scales import Scales, measured
+from ._linalg.jacobian import Jacobian, Restriction
 from ._problem import Point, Problem
 
 # A pytree whose leaves are all the traced inputs of the problem, those of its bounds included.
 Recipe = Callable[[], Problem]
+
+_BALANCING_SWEEPS = 3  # They mend a length that is far off, which would look like a singularity.
 
 
 @eqx.filter_custom_jvp
@@ -42,7 +46,8 @@ def _motion(recipe: Recipe, point: Point, recipe_tangent: PyTree) -> Point:
     """Keep the active constraints active and the free variables stationary."""
     fixed_problem, fixed_point = constant(recipe)(), constant(point)
     kkt = KKT(fixed_problem, fixed_point.x, fixed_point.multipliers)
-    restriction = restrict_to_active(kkt)
+    _, scales = measured(kkt, fixed_point.bound_multipliers != 0)
+    restriction = restrict(kkt, scales, ActiveSet.at(kkt, scales))
     n, kept = point.x.size, restriction.rows != 0
     z = jnp.append(point.x, point.multipliers)
 
@@ -71,16 +76,24 @@ def _motion(recipe: Recipe, point: Point, recipe_tangent: PyTree) -> Point:
     return eqx.filter_jvp(lambda *inputs: evaluate(*inputs)[1], (recipe, z), tangents)[1]
 
 
-def restrict_to_active(kkt: KKT) -> Restriction:
-    """The KKT system in the free variables and the active constraints' multipliers."""
-    at_bound, held = kkt.active()
-    kept, scales = jnp.append(~at_bound, held), kkt.scales
+def restrict(kkt: KKT, scales: Scales, found: ActiveSet) -> Restriction:
+    """The KKT system in the free variables and the active constraints' multipliers, balanced."""
+    n, absolute = kkt.x.size, kkt.absolute()
+    kept = jnp.append(~found.active[:n], found.active[n:])
+
+    def inverse_sums(jacobian: Jacobian, factors: Array, otherwise: Array) -> Array:
+        sums = jacobian.times(jnp.where(kept, factors, 0))
+        return first_known(reciprocal(sums), otherwise)
+
+    def sweep(_: Array, factors: tuple[Array, Array]) -> tuple[Array, Array]:
+        columns = inverse_sums(absolute.transpose(), *factors)
+        return inverse_sums(absolute, columns, factors[0]), columns
+
+    first = inverse_sums(absolute, scales.unknowns, 1 / scales.equations), scales.unknowns
+    rows, columns = jax.lax.fori_loop(0, _BALANCING_SWEEPS, sweep, first)
     rounding = 10 * kkt.problem.precision.eps * kept.size**0.5
-    return Restriction(
-        rows=jnp.where(kept, 1 / jnp.append(scales.gradient, scales.constraints), 0),
-        columns=jnp.where(kept, jnp.append(jnp.ones_like(kkt.x), scales.multipliers), 0),
-        noise=jnp.maximum(kkt.noise(), rounding),
-    )
+    noise = jnp.maximum(found.noise, rounding)
+    return Restriction(jnp.where(kept, rows, 0), jnp.where(kept, columns, 0), noise)
 
 
 def _pinned(problem: Problem, kkt: KKT) -> Float[Array, " n"]:

@@ -52,13 +52,21 @@ class Partition:
     def sum(self, values: Float[Array, " size"]) -> Float[Array, " groups"]:
         return self._reduce(values, lambda rows: rows.sum(axis=1))
 
+    def mean(self, values: Float[Array, " size"]) -> Float[Array, " groups"]:
+        return self._reduce(values, lambda rows: rows.mean(axis=1))
+
     def max(self, values: Float[Array, " size"]) -> Float[Array, " groups"]:
         """The largest entry of each group, and at least zero."""
         return self._reduce(values, lambda rows: rows.max(axis=1, initial=0))
 
-    def _reduce(self, values: Array, reduce: Callable[[Array], Array]) -> Array:
+    def split(self, values: Shaped[Array, "size *rest"]) -> list[Shaped[Array, "count each *rest"]]:
+        """One array for each run, with a leading axis over its groups."""
         parts, start = [], 0
         for count, size in self.runs:
-            parts.append(reduce(values[start : start + count * size].reshape(count, size)))
+            run = jax.lax.slice_in_dim(values, start, start + count * size)
+            parts.append(run.reshape(count, size, *values.shape[1:]))
             start += count * size
-        return jnp.concatenate(parts)
+        return parts
+
+    def _reduce(self, values: Array, reduce: Callable[[Array], Array]) -> Array:
+        return jnp.concatenate([reduce(run) for run in self.split(values)])

@@ -7,12 +7,18 @@ import numpy as np
 
 class Precision(NamedTuple):
     eps: float
+    tiny: float  # Terms below this are about to underflow.
     tol: float  # The default tolerance.
     verify_tol: float  # That of `verify`, which must pass what the solvers return.
+    floor: float  # A value below this part of its typical size is judged as if it had that size.
+    closest: float  # No iterate comes nearer than this to a bound at zero.
+    shortest: float  # A shorter length of a variable on a bound comes of a root's infinite slope.
+    longest: float  # A longer length comes of a vanishing slope, or of a bound that means "none".
+    far: float  # An iterate of so many typical lengths has diverged.
     large: float  # Terms above this size round to more than a fiftieth of `tol`.
-    far: float  # An iterate beyond this has diverged.
     rho_max: float  # Above this penalty, the objective is lost in the penalty's rounding.
-    damping: float  # The least regularisation that keeps a Newton system solvable.
+    ridge: float  # The least damping of a variable, which keeps a step along a continuum short.
+    damping: float  # The least damping of a multiplier, which allows for redundant constraints.
     stiffness: float  # The penalty that holds a constraint in a test of curvature.
     flat: float  # Relative curvature above minus this is no evidence of a saddle.
 
@@ -23,23 +29,35 @@ class Precision(NamedTuple):
 
 _DOUBLE = Precision(
     eps=2.0**-52,
+    tiny=1e-290,
     tol=1e-8,
     verify_tol=1e-6,
-    large=1e6,
+    floor=1e-6,
+    closest=1e-100,
+    shortest=1e-15,
+    longest=1e18,
     far=1e20,
+    large=1e6,
     rho_max=1e12,
-    damping=1e-10,
+    ridge=1e-11,
+    damping=1e-8,
     stiffness=1e8,
-    flat=1e-5,
+    flat=1e-6,
 )
 _SINGLE = Precision(
     eps=2.0**-23,
+    tiny=1e-34,
     tol=1e-4,
     verify_tol=1e-3,
+    floor=1e-2,
+    closest=1e-18,
+    shortest=1e-7,
+    longest=1e12,
+    far=1e10,
     large=16.0,
-    far=1e12,
     rho_max=1e4,
-    damping=1e-5,
+    ridge=1e-6,
+    damping=1e-4,
     stiffness=1e3,
-    flat=1e-2,
+    flat=1e-3,
 )

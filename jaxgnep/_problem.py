@@ -60,11 +60,6 @@ class Problem(eqx.Module):
         """The KKT system and its derivative."""
 
     @property
-    def least_size(self) -> Float[Array, ""] | float:
-        """The size of the gradient's terms that a larger game knows of and this part does not."""
-        return 0.0
-
-    @property
     def precision(self) -> Precision:
         return Precision.of(self.lower.dtype)
 
@@ -94,14 +89,17 @@ class Problem(eqx.Module):
         """The distance to the bound that each variable meets if it follows `direction`."""
         return jnp.where(direction < 0, x - self.lower, self.upper - x)
 
+    def least_gap(self, bound: Float[Array, " n"]) -> Float[Array, " n"]:
+        """How near an iterate may come to a bound. Finite, so that an infinite bound stays so."""
+        size = jnp.minimum(jnp.abs(bound), jnp.finfo(bound.dtype).max)
+        return jnp.maximum(self.precision.eps * size, self.precision.closest)
+
     def inside(self, x: Float[Array, " n"], margin: Float[Array, " n"] | float) -> Array:
         """`x` at least `margin` inside the bounds, and never on one unless it is fixed."""
-        eps, half = self.precision.eps, (self.upper - self.lower) / 2
+        half = (self.upper - self.lower) / 2
 
         def gap(bound: Array) -> Array:
-            """Finite, so that an infinite bound stays infinite."""
-            least = eps * jnp.minimum(jnp.maximum(jnp.abs(bound), eps), jnp.finfo(x.dtype).max)
-            return jnp.minimum(jnp.maximum(margin, least), half)
+            return jnp.minimum(jnp.maximum(margin, self.least_gap(bound)), half)
 
         x = jnp.maximum(x, self.lower + gap(self.lower))
         return jnp.minimum(x, self.upper - gap(self.upper)) if self.has_upper else x

@@ -18,8 +18,9 @@ class Status(eqx.Enumeration):
         "Step limit: the solver ran out of steps. Allow it more, or go on from this solution."
     )
     stalled: Any = (
-        "Stalled: the residuals stopped falling. Try float64, a looser `tol` or another start, "
-        "and check that the functions are smooth and that an equilibrium exists."
+        "Stalled: the solver came no nearer to a solution, or found only saddles. Try float64, a "
+        "looser `tol` or another start, and check that an equilibrium exists. The functions must "
+        "be smooth, so give a kink a slack variable: for |x|, minimise t with x <= t and -x <= t."
     )
     infeasible: Any = (
         "Infeasible: a constraint is violated, and no player can lessen its own violation by a "
@@ -51,6 +52,9 @@ class Report(eqx.Module):
 
 class Residuals(Report):
     """How far a point is from the KKT conditions, in the units that `tol` has.
+
+    Each is the paper's residual, in the game's own units, wherever that agrees with the verdict.
+    Where large terms make it too strict or tiny ones too lenient, it is relative to those terms.
 
     Attributes:
         feasibility: The paper's R_f, the largest violation of a constraint.
@@ -93,8 +97,8 @@ class History(Report):
     Attributes:
         residuals: Of each iterate, padded with NaN.
         rho: The largest penalty at that time, padded with NaN.
-        phase: 0 for a Newton step, 1 for an augmented Lagrangian step, 2 for a pure penalty
-            step, which looks for the point of least violation. Padded with -1.
+        phase: 0 for a Newton or interior-point step, 1 for an augmented Lagrangian step, 2 for
+            a pure penalty step, which looks for the point of least violation. Padded with -1.
         length: The number of entries.
     """
 
@@ -110,8 +114,8 @@ class Solution(eqx.Module):
     Attributes:
         x: The strategies, in the players' container. After a failure, the best finite iterate.
         multipliers: A `Multipliers`, shaped like the constraints.
-        success: Whether the residuals at `x` meet the tolerance. `x` is then a KKT point, which
-            is an equilibrium if every player's problem is convex. Otherwise, call `verify`.
+        success: Whether `x` is near a KKT point, with residuals that meet the tolerance. That is
+            an equilibrium if every player's problem is convex. Otherwise, call `verify`.
         status: A `Status`, which says why the solve ended and what to try.
         residuals: The `Residuals` at `x`.
         stats: The `Stats` of the solve.

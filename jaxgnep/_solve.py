@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from ._compile import compiled
+from ._compile import Shortcut, compiled
 from ._model.game import Game
 from ._model.lowering import check_values
 from ._solution import Solution, describe, is_concrete
@@ -16,6 +16,7 @@ from ._solvers.base import Solver
 from ._task import Task
 
 _run = compiled(Task.run)
+_COMMON_PATH = Shortcut()
 
 
 def solve(
@@ -47,7 +48,14 @@ def solve(
         log: Print them as the solve runs.
     """
     task = Task.of(game, x0, params, solver, tol)
-    solution = _run(replace(task, history=bool(history), log=bool(log)) if history or log else task)
+    if history or log:
+        task = replace(task, history=bool(history), log=bool(log))
+    elif (short := task.common_path()) is not None and _COMMON_PATH.is_open(task):
+        solution = _run(short)
+        if is_concrete(solution.success) and np.asarray(solution.success):
+            return solution
+        _COMMON_PATH.close(task)
+    solution = _run(task)
     if is_concrete(solution.success) and np.asarray(solution.success):
         return solution
     if is_concrete(solution):

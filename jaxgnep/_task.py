@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ._control import constant, in_any_member
 from ._implicit import Recipe, differentiable
-from ._kkt import KKT
+from ._kkt.linearization import KKT
 from ._model.game import Game
 from ._model.inputs import as_strategies, as_traced, working_dtype
 from ._model.layout import Layout, Multipliers
@@ -59,6 +59,11 @@ class Task(eqx.Module):
         game, params, solver, tol = as_traced((game, params, solver or _DEFAULT, tol), dtype)
         x0 = as_strategies(game, x0, dtype, batched)
         return Task(game, x0, multipliers, params, solver, tol)
+
+    def common_path(self) -> "Task | None":
+        """The same task for a smaller program, which gives the same answer wherever it succeeds."""
+        solver = self.solver._common_path()
+        return None if solver is None else replace(self, solver=solver)
 
     def run(self) -> Solution:
         lowered = Lowered(self)

@@ -191,3 +191,64 @@ def lane_change_by_hand():
         return 4 - jnp.sum(gap[:, :2] ** 2, axis=1)
 
     return gn.Game([gn.Population(cost, ineq=road, lower=-5.0, upper=3.0)], shared_ineq=apart)
+
+
+def merit_order(plants=50):
+    """Plants of one size, each with its own unit cost, share the duty to meet a demand."""
+    owners = gn.Population(
+        lambda x, i, p: p["cost"][i] * x[0][i],
+        lower=0.0,
+        upper=lambda p: jnp.full(plants, p["size"]),
+    )
+
+    def draw(rng):
+        size = 10 ** rng.uniform(-4, 8)
+        demand = size * rng.uniform(1, plants - 1)
+        return [np.zeros(plants)], {
+            "cost": rng.uniform(10, 90, plants),
+            "size": size,
+            "demand": demand,
+        }
+
+    return gn.Game([owners], shared_ineq=lambda x, p: p["demand"] - x[0].sum()), draw
+
+
+def dispatch(p):
+    rank = np.argsort(np.argsort(p["cost"]))
+    return np.clip(p["demand"] - rank * p["size"], 0, p["size"])
+
+
+def transport(sources=5, markets=8, balanced=False):
+    """Each source ships at least cost. If `balanced`, all are equalities and one is redundant."""
+
+    def supply(x, i, p):
+        return x[0][i].sum() - p["supply"][i]
+
+    def demand(x, p):
+        return p["demand"] - x[0].sum(axis=0)
+
+    kind = "eq" if balanced else "ineq"
+    shippers = gn.Population(lambda x, i, p: p["cost"][i] @ x[0][i], lower=0.0, **{kind: supply})
+
+    def draw(rng):
+        demand = rng.uniform(2e3, 3e4, markets)
+        supply = rng.dirichlet(np.full(sources, 5.0)) * demand.sum() * (1 if balanced else 1.2)
+        cost = rng.uniform(1, 20, (sources, markets))
+        return [np.zeros(cost.shape)], {"cost": cost, "supply": supply, "demand": demand}
+
+    return gn.Game([shippers], **{f"shared_{kind}": demand}), draw
+
+
+def least_transport_cost(p):
+    sources, markets = p["cost"].shape
+    rows = np.vstack(
+        [np.kron(np.eye(sources), np.ones(markets)), -np.tile(np.eye(markets), sources)]
+    )
+    return linprog(p["cost"].ravel(), rows, np.append(p["supply"], -p["demand"])).fun
+
+
+def bimatrix(size):
+    def draw(rng):
+        return [np.full(size, 1 / size)] * 2, list(rng.uniform(-100, 100, (2, size, size)))
+
+    return gn.games.finite(2), draw

@@ -31,8 +31,9 @@ def diagnose(game: Game, x: PyTree, params: PyTree = None) -> None:
 
 
 def _feasibility(game: Game, x: PyTree, params: PyTree, at: Snapshot) -> Iterator[str]:
-    excess = np.where(at.is_equality, np.abs(at.values), at.values)
-    violated = np.flatnonzero(~(excess <= at.tolerances))
+    excess = at.excess
+    is_violated = ~(excess <= at.tolerances)
+    violated = np.flatnonzero(is_violated)
     yield f"Constraints: {violated.size} violated." if violated.size else "Constraints: all hold."
     if not violated.size:
         return
@@ -48,10 +49,10 @@ def _feasibility(game: Game, x: PyTree, params: PyTree, at: Snapshot) -> Iterato
     yield from _some(
         f"{_label(player)}: {'the set seems empty' if np.isinf(distance) else f'{distance:.3g}'}, "
         f"at a violation of {violation:.3g}"
-        for player, distance, violation in zip(
-            at.players, bound.distances, bound.violations, strict=True
+        for k, (player, distance, violation) in enumerate(
+            zip(at.players, bound.distances, bound.violations, strict=True)
         )
-        if violation > at.tol * 1e-6 and distance != 0
+        if is_violated[at.rows_of(k)].any() and distance != 0
     )
 
 
@@ -75,7 +76,7 @@ def _responses(game: Game, x: PyTree, params: PyTree, players: list[Any]) -> Ite
 
 def _qualifications(game: Game, x: PyTree, params: PyTree) -> Iterator[str]:
     found = constraint_qualifications(game, x, params)
-    words = {True: "holds", False: "fails", None: "is undecided"}
+    words = {True: "holds", False: "fails", None: "has no verdict"}
     yield (
         f"GNEP-EMFCQ {words[found.gnep_emfcq]}; GNEP-CPLD (sampled) "
         f"{words[found.sampled_gnep_cpld]}. Classical EMFCQ {words[found.classical.emfcq]}; "

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._compile import compiled
 from .._control import select
+from .._kkt.scales import measured
 from .._model.game import Game, keys, like
 from .._model.lowering import player_bounds
 from .._model.responses import dense_response_games, member_of
@@ -18,6 +19,8 @@ from .._solution import Report, Status
 from .._task import Lowered, Task
 from .response import each_member
 from .starts import draw_within
+
+_DRAWS = 7  # Random starts in the search for the nearest feasible point.
 
 
 def feasibility_game(game: Game, *, keep_bounds: bool = True) -> Game:
@@ -97,7 +100,7 @@ def _project(task: Task, alone: Game, own: PyTree) -> ErrorBound:
     game = Game([nearest], shared_ineq=alone.shared_ineq, shared_eq=alone.shared_eq)
     lowered = Lowered(Task(game, [own], None, None, task.solver, None))
     problem, x = lowered.problem, lowered.start().x
-    draws = draw_within(problem, x, 7, jax.random.key(0))
+    draws = draw_within(problem, x, measured(lowered.kkt())[1].lengths, _DRAWS, jax.random.key(0))
     edges, inside = jax.vmap(lambda draw: _towards(problem, draw, x))(draws)
     runs = jax.vmap(lambda start: lowered.moved(problem, start).run())(jnp.vstack([x, edges]))
     points, feasible = jnp.vstack([runs.point.x, edges]), jnp.append(runs.solved, inside)

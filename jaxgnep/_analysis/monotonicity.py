@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._compile import compiled
+from .._linalg.dense import DenseJacobian
 from .._model.game import Game
 from .._solution import Report
 from .._task import Lowered, Task
@@ -37,7 +38,8 @@ def monotonicity(game: Game, x: PyTree, params: PyTree = None) -> Monotonicity:
 def _monotonicity(task: Task) -> Monotonicity:
     kkt = Lowered(replace(task, multipliers=None)).kkt()
     problem = kkt.problem
-    weighted = problem.variables.spread(problem.weights)[:, None] * kkt.jacobian.dense().h
+    hessian = DenseJacobian.of(kkt.jacobian, kkt.x.dtype).h
+    weighted = problem.variables.spread(problem.weights)[:, None] * hessian
     size = jnp.abs(weighted).sum(axis=1).max() + jnp.abs(weighted).sum(axis=0).max()
     # A fixed variable has a row of zeros, which must not count as a flat direction.
     symmetric = (weighted + weighted.T) / 2 + jnp.diag(jnp.where(problem.is_fixed, size, 0))

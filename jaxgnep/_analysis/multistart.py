@@ -9,14 +9,17 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._batch.members import by_player, split
 from .._compile import compiled
+from .._kkt.linearization import KKT
+from .._kkt.residuals import Errors
+from .._kkt.scales import Gauge, Scales, measured
 from .._model.game import Game, entries_of, like
 from .._precision import Precision
 from .._solution import Solution, format_tree
-from .._solvers.accelerated import Descent
+from .._solvers.accelerated import DESCENT
 from .._solvers.base import Solver
 from .._task import Lowered, Task
 from .verify import verify
@@ -64,9 +67,9 @@ def find_equilibria(
 ) -> Equilibria:
     """Solve from many starts, merge what is the same, and keep what `verify` accepts.
 
-    Two solutions are the same if they are within 2% (20% in float32) and the KKT conditions hold
-    between them too, as they do where an objective is flat. Those for different `weights` must
-    agree to the tolerance of `verify`.
+    Two solutions are the same if they are within 2% of their size (20% in float32) and the KKT
+    conditions hold between them too, as they do where an objective is flat. Those for different
+    `weights` must agree to the tolerance of `verify`.
 
     Args:
         game: The `Game`.
@@ -85,10 +88,10 @@ def find_equilibria(
     failed = 0
     for row, each in enumerate(games):
         batched, common, _ = split(each, starts, params, (0, None), solver, tol)
-        solvers = [common.solver, Descent()] if solver is None else [common.solver]
+        solvers = [common.solver, DESCENT] if solver is None else [common.solver]
         runs = [jax.device_get(_solve_all(batched, common, chosen)) for chosen in solvers]
-        solutions = jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
-        found += _clusters(common, solutions, found, row)
+        solutions, lengths = jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
+        found += _clusters(common, solutions, lengths, found, row)
         failed += int(np.sum(~solutions.success.any(axis=0)))
     kept = [c for c in found if verify(game, c.solution, params, search=search).is_equilibrium]
     return Equilibria(
@@ -127,30 +130,39 @@ def _weighted(game: Game, weights: PyTree) -> Game:
 
 
 @compiled
-def _solve_all(batched: Task, common: Task, solver: Solver) -> Solution:
-    return jax.vmap(lambda member: replace(eqx.combine(member, common), solver=solver).run())(
-        batched
-    )
+def _solve_all(batched: Task, common: Task, solver: Solver) -> tuple[Solution, PyTree]:
+    """The solutions, and the variables' typical lengths, which the starts show best."""
+
+    def solve(member: Task) -> tuple[Solution, PyTree]:
+        lowered = Lowered(replace(eqx.combine(member, common), solver=solver))
+        problem = lowered.problem
+        kkt = KKT(problem, problem.inside(lowered.start().x, 0.0), problem.zeros().multipliers)
+        return lowered.solution(lowered.run()), lowered.layout.unflatten(measured(kkt)[0].lengths)
+
+    return jax.vmap(solve)(batched)
 
 
-def _clusters(task: Task, solutions: Solution, earlier: list[_Cluster], row: int) -> list[_Cluster]:
+def _clusters(
+    task: Task, solutions: Solution, lengths: PyTree, earlier: list[_Cluster], row: int
+) -> list[_Cluster]:
     """The new clusters, each led by its most accurate member. `earlier` ones may grow."""
+    typical = jax.tree.map(lambda leaf: np.median(leaf[0], axis=0), lengths)
     new: list[_Cluster] = []
 
     def same(cluster: _Cluster, solution: Solution, x: np.ndarray) -> bool:
         precision = Precision.of(x.dtype)
-        distance = np.max(np.abs(x - cluster.x) / np.maximum(np.abs(x), 1))
+        distance = np.max(np.abs(x - cluster.x) / np.maximum(np.abs(x), _flat(typical)))
         if cluster not in new:
             return distance <= precision.verify_tol
         near = distance <= 2 * precision.tol**0.25
         return distance <= precision.tol / 10 or (
-            near and bool(_joined(task, solution, cluster.solution))
+            near and bool(_joined(task, typical, solution, cluster.solution))
         )
 
     errors = np.max(jax.tree.leaves(solutions.residuals), axis=0)
     for run, start in sorted(np.argwhere(solutions.success), key=lambda at: errors[tuple(at)]):
         solution = jax.tree.map(itemgetter((run, start, ...)), solutions)
-        x = np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(solution.x)])
+        x = _flat(solution.x)
         cluster = next((c for c in new + earlier if same(c, solution, x)), None)
         if cluster is None:
             new.append(cluster := _Cluster(solution, x, set()))
@@ -158,15 +170,21 @@ def _clusters(task: Task, solutions: Solution, earlier: list[_Cluster], row: int
     return sorted(new, key=lambda cluster: -len(cluster.starts))
 
 
+def _flat(tree: PyTree) -> Float[np.ndarray, " n"]:
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
 @compiled
-def _joined(task: Task, first: Solution, second: Solution) -> Bool[Array, ""]:
+def _joined(task: Task, lengths: PyTree, first: Solution, second: Solution) -> Bool[Array, ""]:
     """Whether the residual is no higher between them. Their midpoint could be a third KKT point."""
 
     def residual(fraction: Array) -> Array:
         ends = [(solution.x, solution.multipliers) for solution in (first, second)]
         x, multipliers = jax.tree.map(lambda a, b: a + fraction.astype(a.dtype) * (b - a), *ends)
-        kkt = Lowered(replace(task, x0=x, multipliers=multipliers)).kkt()
-        return kkt.residuals(kkt.point().bound_multipliers, kkt.sizes).largest
+        lowered = Lowered(replace(task, x0=x, multipliers=multipliers))
+        kkt = lowered.kkt()
+        gauge = Gauge.of(kkt.problem, lowered.layout.flatten(lengths))
+        return Errors.at(kkt, gauge, Scales.at(kkt, gauge), floor=1.0).largest().largest
 
     residuals = jax.vmap(residual)(jnp.array([0, 1, 0.38]))
     return residuals[2] <= 2 * jnp.maximum(residuals[:2].max(), Precision.of(residuals.dtype).tol)

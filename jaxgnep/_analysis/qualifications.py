@@ -28,8 +28,8 @@ class Qualification:
         certificate: If there is none, weights by constraint, nonnegative on inequalities, under
             which the gradients sum to zero. A name says where the constraint's multiplier is.
         sampled_cpld: Whether each positively dependent set of those gradients stays dependent at
-            the sampled points. True is evidence, not proof, unless `emfcq` holds. `None` if there
-            are too many sets to try.
+            the sampled points. True is evidence, not proof, unless `emfcq` holds. `None` at an
+            infeasible point, where CPLD is not defined, and if there are too many sets to try.
     """
 
     emfcq: bool
@@ -68,7 +68,7 @@ def constraint_qualifications(
     """Test GNEP-EMFCQ, GNEP-CPLD and their classical forms at a point or `Solution`.
 
     CPLD speaks of a neighbourhood, so it is tested at `samples` points within the bounds and
-    within `radius` times max(1, |x|). This runs on the host, not under `jit`.
+    within `radius` times each variable's size. This runs on the host, not under `jit`.
     """
     check_count(samples, "samples", 1)
     check_range(radius, "radius", "positive", lambda value: value > 0)
@@ -79,22 +79,27 @@ def constraint_qualifications(
         name: _qualify(at, at.rows_of(k), at.variable_owner == k)
         for k, name in enumerate(at.players)
     }
-    return Qualifications(players, _qualify(at, np.array(True), at.variable_owner >= 0))
+    return Qualifications(players, _qualify(at, ~at.is_copy, at.variable_owner >= 0))
 
 
 def _qualify(at: Snapshot, rows: Bool[np.ndarray, "..."], columns: np.ndarray) -> Qualification:
     of_fixed = np.pad(np.tile(at.is_fixed, 2), (len(at.names) - 2 * at.is_fixed.size, 0))
     active = np.flatnonzero(rows & ~of_fixed & (at.is_equality | (at.values >= -at.tolerances)))
-    lengths = np.linalg.norm(at.gradients[0, active], axis=1)
-    lengths[lengths == 0] = 1
-    gradients = at.gradients[:, active][:, :, columns] / lengths[:, None]
+    gradients = at.gradients[:, active] * at.lengths
+    norms = np.linalg.norm(gradients[0], axis=1)
+    norms[norms == 0] = 1
+    gradients = gradients[:, :, columns] / norms[:, None]
+    is_feasible = np.all((at.excess <= at.tolerances)[rows])
     equal = at.is_equality[active]
     direction, weights = _direction_or_weights(gradients[0], equal, at.tol)
     if weights is None:
-        return Qualification(True, direction, None, True)
-    named = zip(active, weights / lengths, np.abs(weights) > at.tol, strict=True)
+        return Qualification(
+            True, direction * at.lengths[columns], None, True if is_feasible else None
+        )
+    named = zip(active, weights / norms, np.abs(weights) > at.tol, strict=True)
     certificate = {at.names[row]: float(weight) for row, weight, counts in named if counts}
-    return Qualification(False, None, certificate, _stays_dependent(gradients, equal, at.tol))
+    cpld = _stays_dependent(gradients, equal, at.tol) if is_feasible else None
+    return Qualification(False, None, certificate, cpld)
 
 
 def _direction_or_weights(gradients: np.ndarray, equal: np.ndarray, tol: float) -> tuple[Any, Any]:

@@ -1,4 +1,4 @@
-"""Best responses, searched for with the default solver."""
+"""Best responses, searched for with the default solver and by the objective's values alone."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -10,40 +10,55 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from .._control import map_in_chunks
-from .._kkt import KKT
+from .._kkt.active import ActiveSet, way_down
+from .._kkt.linearization import KKT
+from .._kkt.residuals import constraint_sizes
+from .._kkt.scales import measured
 from .._linalg.jacobian import Jacobian
 from .._model.game import keys
 from .._model.responses import member_of, response_games
 from .._problem import Problem, Values
 from .._solution import Status
-from .._solvers.accelerated import Descent
+from .._solvers.accelerated import AcceleratedALM
 from .._task import Lowered, Task
+from .scan import scan
 from .starts import draw_within
 
 _CHUNK = 64  # Members of a population that are solved side by side.
+_SHARPER = 0.1  # The search's tolerance, as a part of the verdict's.
+_NUDGE = 1e-2  # In lengths. No derivative shows that a player can gain at an inflection point.
+_SCANNED = 32  # The most variables of a player that are scanned: those whose terms are faintest.
+_ROUNDING = 16  # A gain within so many `eps` of the objective is none.
+_SEARCH = AcceleratedALM(restarts=0)
 
 
 class Response(NamedTuple):
     strategy: PyTree
     gain: Float[Array, ""]  # Negative if only an infeasible strategy does as well as the old one.
-    unit: Float[Array, ""]  # Of the gain.
+    is_content: Bool[Array, ""]  # It has no gain beyond the tolerance.
     success: Bool[Array, ""]
     second_order: Bool[Array, ""]
+
+
+class _Sizes(NamedTuple):
+    """For each variable, what the whole game says of its scale. A player alone cannot tell."""
+
+    lengths: Float[Array, " n"]
+    noise: Float[Array, " n"]  # How far the errors in the point may move its gradient.
+    costs: Float[Array, " n"]  # What a large move of it changes in the objective.
+    owed: Float[Array, " n"]  # What it gains by closing a gap to a bound that is within `tol`.
 
 
 class _InContext(Problem):
     """A player's problem at a point that is an equilibrium only up to a tolerance.
 
     A violation within that tolerance is forgiven, or the feasible set could be empty by rounding.
+    So is a slope, or a linear player at a tie could be unbounded.
     """
 
     inner: Problem
     forgiven: Float[Array, " m"]
-    size: Float[Array, ""]
-
-    @property
-    def least_size(self) -> Float[Array, ""]:
-        return self.size
+    noise: Float[Array, " n"]
 
     def constraints(self, x: Array) -> Array:
         return self.inner.constraints(x) - self.forgiven
@@ -56,7 +71,8 @@ class _InContext(Problem):
         return self._forgive(values), jacobian
 
     def _forgive(self, values: Values) -> Values:
-        return Values(values.gradient, values.constraints - self.forgiven)
+        gradient = jnp.where(jnp.abs(values.gradient) <= self.noise, 0, values.gradient)
+        return Values(gradient, values.constraints - self.forgiven)
 
 
 class Context:
@@ -65,28 +81,51 @@ class Context:
     def __init__(self, task: Task, search: int, key: PRNGKeyArray) -> None:
         lowered = Lowered(replace(task, multipliers=None))
         self.task, self.search, self.key = lowered.task, search, key
-        self.layout, kkt = lowered.layout, lowered.kkt()
-        precision = kkt.problem.precision
-        self.tol = jnp.asarray(precision.verify_tol if task.tol is None else task.tol, kkt.x.dtype)
-        self.violations = kkt.violations(kkt.units(kkt.sizes))
-        self.sizes = kkt.problem.variables.max(kkt.gradient_terms)
+        self.layout, problem, x = lowered.layout, lowered.problem, lowered.start().x
+        self.tol = jnp.asarray(
+            problem.precision.verify_tol if task.tol is None else task.tol, x.dtype
+        )
+        # A slope may be infinite on a bound, and a function undefined beyond it.
+        kkt = KKT(problem, problem.inside(x, 0.0), problem.zeros().multipliers)
+        _, scales = measured(kkt)
+        violations = jnp.abs(problem.violation(problem.constraints(x)))
+        outside = jnp.abs(x - jnp.clip(x, problem.lower, problem.upper))
+        self.violations = _of_players(problem, violations, outside)
+        relative = violations / constraint_sizes(kkt, scales, 1.0), outside / scales.lengths
+        self.is_feasible = _of_players(problem, *relative) <= self.tol
+
+        absolute, near = kkt.absolute(), jnp.minimum(scales.lengths, kkt.gap + jnp.abs(x))
+        is_linear = kkt.curvature == 0
+        self.sizes = _Sizes(
+            lengths=scales.lengths,
+            noise=jnp.where(is_linear, _SHARPER * self.tol * absolute.times_h(jnp.abs(x)), 0),
+            costs=scales.objective * near,
+            owed=jnp.abs(kkt.gradient)
+            * jnp.where(kkt.gap <= self.tol * scales.lengths, kkt.gap, 0),
+        )
 
     def responses(self, name: Any) -> Response:
         """Of a player, or with a leading axis, of all members of a population."""
         task, position = self.task, keys(self.task.game.players).index(name)
         games = response_games(task.game, name, task.x0, task.params)
         first = sum(packing.count for packing in self.layout.strategies[:position])
+        known = (jnp.where(jnp.isfinite(size), size, 0) for size in self.sizes)
+        sizes = [self.layout.unflatten(size)[name] for size in known]
 
         def respond(i: Int[Array, ""] | None) -> Response:
-            player = first + (0 if i is None else i)
-            alone = Task(
-                games(i), [member_of(task.x0[name], i)], None, None, Descent(), self.tol / 10
-            )
-            feasible = self.violations[player] <= self.tol
+            player, own = first + (0 if i is None else i), [member_of(task.x0[name], i)]
+            alone = Lowered(Task(games(i), own, None, None, _SEARCH, _SHARPER * self.tol))
+            its_sizes = _Sizes(*(alone.layout.flatten([member_of(size, i)]) for size in sizes))
             key = jax.random.fold_in(self.key, player) if self.search else self.key
-            return _respond(alone, feasible, self.sizes[player], self.search, key)
+            return _respond(alone, self.is_feasible[player], its_sizes, self.tol, self.search, key)
 
         return each_member(respond, self.layout.strategies[position].members)
+
+
+def _of_players(problem: Problem, rows: Array, variables: Array) -> Float[Array, " players"]:
+    """The largest entry among each player's constraints, the shared ones, and its variables."""
+    of_rows = problem.rows.max(rows)
+    return jnp.maximum(jnp.maximum(of_rows[:-1], of_rows[-1]), problem.variables.max(variables))
 
 
 def each_member(function: Callable[[Any], Any], members: int | None) -> Any:
@@ -95,37 +134,71 @@ def each_member(function: Callable[[Any], Any], members: int | None) -> Any:
     return map_in_chunks(function, jnp.arange(members), _CHUNK)
 
 
-def _respond(task: Task, feasible: Array, size: Array, search: int, key: PRNGKeyArray) -> Response:
-    """Descend from the strategy itself, from either side of it, and from random starts."""
-    lowered = Lowered(task)
-    inner, layout, own = lowered.problem, lowered.layout, lowered.start().x
-    forgiven = jnp.where(feasible, inner.violation(inner.constraints(own)), 0)
-    problem = _InContext(**inner.frame(), inner=inner, forgiven=forgiven, size=size)
+def _respond(
+    alone: Lowered, is_feasible: Array, sizes: _Sizes, tol: Array, search: int, key: PRNGKeyArray
+) -> Response:
+    """Solve from the strategy itself, from either side of it and from random starts, and scan."""
+    inner, own = alone.problem, alone.start().x
+    forgiven = jnp.where(is_feasible, inner.violation(inner.constraints(own)), 0)
+    problem = _InContext(**inner.frame(), inner=inner, forgiven=forgiven, noise=sizes.noise)
 
     def cost(x: Array) -> Array:
-        return task.game.players[0].objective(layout.unflatten(x), None)
+        return alone.task.game.players[0].objective(alone.layout.unflatten(x), None)
 
-    # No test of derivatives sees that a player can gain at an inflection point.
-    nudge = 1e-2 * jnp.maximum(jnp.abs(own), 1) * jnp.cos(jnp.arange(own.size, dtype=own.dtype))
+    nudge = _NUDGE * sizes.lengths * jnp.cos(jnp.arange(own.size, dtype=own.dtype))
     starts = jnp.stack([own, own + nudge, own - nudge])
     if search:
-        starts = jnp.vstack([starts, draw_within(problem, own, search, key)])
-    runs = jax.vmap(lambda x: lowered.moved(problem, x).run())(starts)
+        starts = jnp.vstack([starts, draw_within(problem, own, sizes.lengths, search, key)])
+    runs = jax.vmap(lambda x: alone.moved(problem, x).run())(starts)
 
+    reached = KKT(problem, runs.point.x[0], runs.point.multipliers[0])
+    _, scales = measured(reached, runs.point.bound_multipliers[0] != 0)
+    is_saddle = jnp.any(way_down(reached, scales, ActiveSet.at(reached, scales).active) != 0)
+    # The solver does not count a saddle as solved, but the search has done its job there.
+    has_ended = runs.solved | (is_saddle & (runs.residuals.largest <= runs.tol))
     costs = jnp.where(runs.solved, jax.vmap(cost)(runs.point.x), jnp.inf)
-    here = KKT(problem, runs.point.x[0], runs.point.multipliers[0])
-    slope = jnp.abs(here.gradient - here.jacobian.times_b(here.multipliers))
-    near = jnp.minimum(here.length, here.distance + jnp.abs(here.x))
-    rounding = problem.precision.eps * (10 * jnp.abs(cost(own)) + here.gradient_terms @ near)
-    unit = here.floors(here.sizes).players[0] + jnp.mean(slope * near) + rounding / (10 * task.tol)
-    best = jnp.argmin(costs)
+    best, lowest = runs.point.x[jnp.argmin(costs)], costs.min()
+
+    base = _without_residue(cost, own, reached.x, scales.lengths, problem, tol)
+    level = jnp.minimum(cost(own), cost(base))
+    rounding = _ROUNDING * problem.precision.eps * (jnp.abs(level) + sizes.costs.sum())
+    allowed = tol * sizes.costs.mean() + sizes.owed.sum() + rounding
+    faintest = jnp.argsort(jnp.where(problem.is_fixed, jnp.inf, sizes.costs))[:_SCANNED]
+    positions, values = scan(problem, cost, base, sizes.lengths, faintest)
+    its_own = (tol * sizes.costs + sizes.owed)[faintest] + rounding
+    values = jnp.where(is_feasible & (level - values > its_own), values, jnp.inf)
+    k = jnp.argmin(values)
+    best = jnp.where(values[k] < lowest, base.at[faintest[k]].set(positions[k]), best)
+    lowest = jnp.minimum(lowest, values[k])
+
+    # A search that ends above a feasible strategy has left its valley, and shows nothing.
+    is_lost = is_feasible & (lowest > cost(own) + allowed)
     return Response(
-        strategy=layout.unflatten(runs.point.x[best])[0],
-        gain=cost(own) - costs[best],
-        unit=unit,
-        success=runs.solved[:3].all() & ~jnp.any(runs.status == Status.diverged),
-        second_order=runs.solved[0] & (here.negative_curvature(*here.active())[0][0] == 0),
+        strategy=alone.layout.unflatten(best)[0],
+        gain=cost(own) - lowest,
+        is_content=(level - lowest <= allowed) & (values[k] == jnp.inf),
+        success=has_ended[:3].all() & ~is_lost & ~jnp.any(runs.status == Status.diverged),
+        second_order=has_ended[0] & ~is_saddle,
     )
+
+
+def _without_residue(
+    cost: Callable[[Array], Array],
+    own: Float[Array, " n"],
+    response: Float[Array, " n"],
+    lengths: Float[Array, " n"],
+    problem: Problem,
+    tol: Float[Array, ""],
+) -> Float[Array, " n"]:
+    """`own` with zeros where `response` has them, if it differs only by what solvers leave over.
+
+    Near the minimum of x² nothing but x itself gives a scale, so no x but zero would pass.
+    """
+    is_zero = (response == 0) & (own != 0)
+    base = jnp.where(is_zero, 0, own)
+    moved = jnp.where(is_zero, jnp.sign(own) * jnp.minimum(lengths, 1), own)
+    rise = cost(problem.inside(moved, 0.0)) - cost(base)
+    return jnp.where(jnp.abs(cost(own) - cost(base)) <= tol * rise, base, own)
 
 
 def as_key(key: PRNGKeyArray | None) -> PRNGKeyArray:

@@ -5,8 +5,10 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._compile import compiled
 from .._control import constant
-from .._implicit import restrict_to_active
-from .._kkt import KKT
+from .._implicit import restrict
+from .._kkt.active import ActiveSet
+from .._kkt.scales import measured
+from .._linalg.dense import DenseJacobian
 from .._linalg.pseudoinverse import null_space_inverse
 from .._model.game import Game
 from .._solution import Report, Solution
@@ -45,14 +47,19 @@ def sensitivity(game: Game, solution: Solution, params: PyTree = None) -> Sensit
 
 @compiled
 def _sensitivity(task: Task, success: Bool[Array, ""]) -> Sensitivity:
-    kkt = Lowered(constant(task)).kkt()
-    problem, restriction, n = kkt.problem, restrict_to_active(kkt), kkt.x.size
-    matrix = kkt.jacobian.dense().restricted(restriction)
-    _, primal, dual = null_space_inverse(matrix, n, restriction.noise)
+    lowered = Lowered(constant(task))
+    problem, kkt = lowered.problem, lowered.kkt()
+    _, scales = measured(kkt, lowered.start().bound_multipliers != 0)
+    found = ActiveSet.at(kkt, scales)
+    restriction = restrict(kkt, scales, found)
+    matrix = DenseJacobian.of(kkt.jacobian, kkt.x.dtype).restricted(restriction)
+    _, primal, dual = null_space_inverse(
+        matrix, restriction.columns[: kkt.x.size], restriction.noise
+    )
     isolated = primal.min() > restriction.noise
     condition = jnp.where(isolated, primal.max() / primal.min(), jnp.inf)
 
-    weak = _weakly_active(kkt)
+    weak = found.weak.sum()
     unique = success & isolated & (weak == 0)
     return Sensitivity(
         is_unique=unique,
@@ -61,16 +68,3 @@ def _sensitivity(task: Task, success: Bool[Array, ""]) -> Sensitivity:
         weakly_active=weak,
         condition_number=condition,
     )
-
-
-def _weakly_active(kkt: KKT) -> Int[Array, ""]:
-    """Count the active inequalities whose multipliers are within the error of the point."""
-    problem, noise, (at_bound, held) = kkt.problem, kkt.noise(), kkt.active()
-    negligible = noise * kkt.row_length * kkt.scales.multipliers
-    rows = held & ~problem.is_equality & (kkt.multipliers <= negligible)
-    # A bound's multiplier is the gradient, less the part that comes of not quite touching it.
-    below, above = kkt.x - problem.lower, kkt.x - problem.upper
-    offset = jnp.where(at_bound, jnp.where(below < -above, below, above), 0)
-    excess = 10 * jnp.maximum(jnp.sign(kkt.gradient) * kkt.jacobian.times_h(offset), 0)
-    weak = jnp.abs(kkt.gradient) <= excess + noise * kkt.length * kkt.scales.gradient
-    return rows.sum() + jnp.sum(at_bound & ~problem.is_fixed & weak)

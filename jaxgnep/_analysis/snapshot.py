@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
 from .._compile import compiled
+from .._kkt.residuals import constraint_sizes
+from .._kkt.scales import measured
 from .._model.game import Game, keys
 from .._model.layout import Layout
 from .._task import Lowered, Task
@@ -22,6 +24,7 @@ class Snapshot:
 
     players: list[Any]  # A player's key, or (key, member) in a population.
     names: list[str]  # Of each row: where its multiplier is in `Multipliers`.
+    is_copy: Bool[np.ndarray, " rows"]  # Of a shared constraint that an earlier player has too.
     tol: float
     values: Float[np.ndarray, " rows"]
     gradients: Float[np.ndarray, "points rows n"]  # At the point, then at samples near it.
@@ -29,6 +32,7 @@ class Snapshot:
     row_owner: Int[np.ndarray, " rows"]  # A position in `players`, or SHARED.
     variable_owner: Int[np.ndarray, " n"]
     is_fixed: Bool[np.ndarray, " n"]
+    lengths: Float[np.ndarray, " n"]  # A large move of each variable.
     tolerances: Float[np.ndarray, " rows"]  # A value within this of zero is zero.
 
     @staticmethod
@@ -41,7 +45,14 @@ class Snapshot:
             players += (
                 [key] if packing.members is None else [(key, i) for i in range(packing.count)]
             )
-        return Snapshot(players, _names(layout), tol, *jax.device_get(arrays))
+        return Snapshot(
+            players, _names(layout), _copies(layout, len(arrays[0])), tol, *jax.device_get(arrays)
+        )
+
+    @property
+    def excess(self) -> Float[np.ndarray, " rows"]:
+        """Positive where a constraint fails."""
+        return np.where(self.is_equality, np.abs(self.values), self.values)
 
     def rows_of(self, player: int) -> Bool[np.ndarray, " rows"]:
         return (self.row_owner == player) | (self.row_owner == SHARED)
@@ -51,17 +62,17 @@ class Snapshot:
 def _measure(task: Task, samples: int, radius: float) -> tuple[Any, float, Layout]:
     lowered = Lowered(replace(task, multipliers=None))
     problem, kkt = lowered.problem, lowered.kkt()
-    x, tol = kkt.x, problem.precision.verify_tol
+    x, tol, (_, scales) = kkt.x, problem.precision.verify_tol, measured(kkt)
+    lengths = scales.lengths
     problem.dense_limit.check(kkt.multipliers.size + 2 * x.size, x.size, x.dtype)
     moves = jax.random.uniform(jax.random.key(0), (samples, x.size), x.dtype, -radius, radius)
     low, high = jnp.minimum(problem.lower, x), jnp.maximum(problem.upper, x)
-    points = jnp.vstack([x, jnp.clip(x + moves * kkt.length, low, high)])
+    points = jnp.vstack([x, jnp.clip(x + moves * lengths, low, high)])
 
     def rows(x: Any) -> Any:
         return jnp.concatenate([problem.constraints(x), problem.lower - x, x - problem.upper])
 
     owner, variables = problem.rows.index(), problem.variables.index()
-    units = kkt.units(kkt.sizes)
     arrays = (
         rows(x),
         jnp.where(problem.is_fixed, 0, jax.vmap(jax.jacfwd(rows))(points)),
@@ -71,9 +82,22 @@ def _measure(task: Task, samples: int, radius: float) -> tuple[Any, float, Layou
         ),
         variables,
         problem.is_fixed,
-        tol * jnp.hstack([units.constraints, units.bounds, units.bounds]),
+        lengths,
+        tol * jnp.hstack([constraint_sizes(kkt, scales, 1.0), lengths, lengths]),
     )
     return arrays, tol, lowered.layout
+
+
+def _copies(layout: Layout, rows: int) -> Bool[np.ndarray, " rows"]:
+    """With `variational=False`, every player's rows end with its own set of the shared ones."""
+    is_copy, start = np.zeros(rows, bool), 0
+    for packing in layout.constraints[:-1]:
+        positions = start + np.arange(packing.count * packing.size)
+        for leaf in jax.tree.leaves(packing.unpack(positions)[2:]):
+            is_copy[leaf] = True
+        start += positions.size
+    is_copy[: layout.constraints[0].size] = False
+    return is_copy
 
 
 def _names(layout: Layout) -> list[str]:

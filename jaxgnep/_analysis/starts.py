@@ -25,15 +25,15 @@ def random_starts(
 @compiled
 def _random_starts(task: Task, count: int, key: PRNGKeyArray) -> PyTree:
     lowered = Lowered(task)
-    starts = draw_within(lowered.problem, lowered.start().x, count, key)
+    starts = draw_within(lowered.problem, lowered.start().x, 1.0, count, key)
     return jax.vmap(lowered.layout.unflatten)(starts)
 
 
 def draw_within(
-    problem: Problem, x: Float[Array, " n"], count: int, key: PRNGKeyArray
+    problem: Problem, x: Float[Array, " n"], lengths: Array | float, count: int, key: PRNGKeyArray
 ) -> Float[Array, "count n"]:
     centre = jnp.clip(x, problem.lower, problem.upper)
-    radius = 10 * jnp.maximum(jnp.abs(centre), 1)
+    radius = 10 * jnp.maximum(jnp.abs(centre), lengths)
     low = jnp.where(jnp.isinf(problem.lower), centre - radius, problem.lower)
     high = jnp.where(jnp.isinf(problem.upper), centre + radius, problem.upper)
     return jax.random.uniform(key, (count, x.size), x.dtype, low, high)

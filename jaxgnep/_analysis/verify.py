@@ -77,15 +77,16 @@ def verify(
 ) -> Verification:
     """Test a point by solving each player's own problem with the others fixed.
 
-    If those problems are convex, a pass means that nobody can gain more than `tol`. Otherwise
-    the verdict is local, and `search` makes it stronger. Works under `jit` and `vmap`.
+    A second search reads only the objective's values, and so finds the gains that a faded
+    gradient hides. If the players' problems are convex, a pass means that nobody can gain.
+    Otherwise the verdict is local, and `search` makes it stronger. Works under `jit` and `vmap`.
 
     Args:
         game: The `Game`.
         x: A point in the players' container, or a `Solution`.
         params: As in `solve`.
-        tol: The violation and the gain that count as none. It is absolute on a well-scaled game,
-            and grows with the slope of an objective that a constraint holds back. By default 1e-6
+        tol: The violation and the gain that count as none. Each is relative to the terms of its
+            constraint or objective, so the verdict does not depend on the units. By default 1e-6
             in float64 and 1e-3 in float32.
         search: The number of random starts for each player, besides three at its strategy.
         key: The random key for them. By default a fixed one.
@@ -125,8 +126,7 @@ def _verify(task: Task, search: int, key: PRNGKeyArray) -> Verification:
         lambda *parts: jnp.hstack(parts), *(r._replace(strategy=None) for r in each)
     )
     gains = jnp.where(found.success, jnp.maximum(found.gain, 0), jnp.nan)
-    passes = (context.violations <= context.tol) & (gains <= context.tol * found.unit)
-    passes &= found.second_order
+    passes = context.is_feasible & found.success & found.is_content & found.second_order
     responses = like(players, [response.strategy for response in each])
     return Verification(
         passes.all(), passes, gains, context.violations, found.second_order, responses

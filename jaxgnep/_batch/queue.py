@@ -35,7 +35,7 @@ def solve_queue(batched: Task, common: Task, count: Int[Array, ""], chunk: int) 
 
     def solve_chunk(members: Array, present: Array, others_wait: Array) -> Record:
         def interrupt(done: Array, passes: Array, idle: Array) -> Bool[Array, ""]:
-            """Once the finished have waited as long as it takes the rest to catch up again."""
+            """Stop once the idle lanes have wasted more passes than a rerun would cost."""
             wasted, to_repeat = jax.lax.psum((idle, jnp.where(done, 0, passes)), _LANES)
             return others_wait & (wasted > to_repeat)
 

@@ -1,11 +1,13 @@
 """The entry point for batches."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from .._compile import is_transformed
@@ -34,8 +36,8 @@ def solve_batch(
     """Solve many games, and return what `jax.vmap` of `solve` would.
 
     Unlike under `vmap`, easy games do not wait for hard ones, working memory is that of one
-    chunk, and all cores, devices and hosts take part. Outside a transformation, every batch size
-    shares one compiled program. It also works under `jit` and `grad`.
+    chunk, and all cores, devices and hosts take part. Outside a transformation, all batch sizes
+    share their compiled programs. It also works under `jit` and `grad`.
 
     Args:
         game: The `Game`.
@@ -63,8 +65,22 @@ def solve_batch(
     if is_transformed() or not is_concrete(eqx.filter((batched, common), eqx.is_array)):
         solution = in_one_program(batched, common, size, chunk, mesh)
     else:
-        solution = in_blocks(batched, common, size, chunk, mesh, progress)
+        solution = _in_stages(
+            batched, common, size, partial(in_blocks, chunk=chunk, mesh=mesh, progress=progress)
+        )
     return announce_failure(solution, throw)
+
+
+def _in_stages(batched: Task, common: Task, size: int, solve: Callable[..., Solution]) -> Solution:
+    """All games take the common path, and only those that fail there need the whole program."""
+    short = common.common_path()
+    solutions = solve(batched, short or common, size)
+    hard = np.flatnonzero(~solutions.success)
+    if short and hard.size:
+        again = solve(jax.tree.map(lambda leaf: np.asarray(leaf)[hard], batched), common, hard.size)
+        for old, new in zip(*map(jax.tree.leaves, (solutions, again)), strict=True):
+            old[hard] = new
+    return jax.device_put(solutions)
 
 
 def _default_chunk(batched: Task, common: Task, platform: str) -> int:

@@ -48,7 +48,7 @@ def in_one_program(batched: Task, common: Task, size: int, chunk: int, mesh: Mes
 def in_blocks(
     batched: Task, common: Task, size: int, chunk: int, mesh: Mesh, progress: bool
 ) -> Solution:
-    """Feed one program of fixed shape from the host."""
+    """Feed one program of fixed shape from the host, and gather the results in NumPy arrays."""
     capacity = chunk * int(np.clip(2**17 // chunk, 1, 64))
     batched = jax.tree.map(np.asarray, batched)
     x64 = jax.config.read("jax_enable_x64")
@@ -88,7 +88,7 @@ def in_blocks(
                 bar.update(sum(len(part.success) for part in solved))
     finally:
         pool.shutdown(cancel_futures=True)
-    return jax.device_put(jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
 
 
 def _rows(solutions: Solution, first: int, count: int) -> Solution:

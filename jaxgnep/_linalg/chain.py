@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Shaped
 
-from .._control import when_any
 from .._partition import Partition
 from .._precision import Precision
-from .elimination import solve_definite, solve_square
-from .jacobian import NewtonSystem
+from .curvature import Blocks, are_dominant, balanced, projectors
+from .elimination import Factors, factorize, solve_definite
+from .jacobian import Direction, NewtonSystem, Resolve
 from .lapack import eigh
 from .structured import StructuredJacobian, times
 
@@ -27,6 +27,10 @@ class Stages:
 
     count: int
     widths: tuple[int, ...]
+
+    @property
+    def size(self) -> int:
+        return self.count * sum(self.widths)
 
     def split(self, flat: Shaped[Array, " size"]) -> Shaped[Array, "count width"]:
         parts = jnp.split(flat, self.count * np.cumsum(self.widths[:-1], dtype=int))
@@ -73,8 +77,8 @@ class ChainJacobian(StructuredJacobian):
     chain: Chain = eqx.field(static=True)
 
     @property
-    def size(self) -> int:
-        return self.chain.variables.count * sum(self.chain.variables.widths)
+    def sizes(self) -> tuple[int, int]:
+        return self.chain.variables.size, self.chain.rows.size
 
     def transpose(self) -> Self:
         return replace(self, h=self.h.mT, b=self.a.mT, a=self.b.mT)
@@ -88,65 +92,106 @@ class ChainJacobian(StructuredJacobian):
     def times_a(self, vector: Float[Array, " n"]) -> Float[Array, " m"]:
         return self.chain.rows.join(times(self.a, self.chain.windows(vector)))
 
-    def row_norms(self) -> Float[Array, " m"]:
-        return self.chain.rows.join(jnp.linalg.norm(self.a, axis=2))
+    def diagonal(self) -> Float[Array, " n"]:
+        return self.chain.add_up(jnp.diagonal(self.h, axis1=1, axis2=2))
 
-    def solve(self, system: NewtonSystem) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
+    def solve(self, system: NewtonSystem) -> tuple[Direction, Resolve]:
         """Each stage's variables become an affine function of those that it inherits."""
         chain, c = self.chain, len(self.chain.carried)
-        scale, diagonal, rhs, weights, shift = system
-        matrices = self.h + (self.b * chain.rows.split(weights)[:, None, :]) @ self.a
-        matrices *= chain.windows(scale)[:, :, None]
-        rhs -= scale * self.times_b(shift)
+        lengths, scale, diagonal, rhs, weights, shift = system
+        matrices = chain.windows(scale)[:, :, None] * self._penalised(weights)
+        matrices *= chain.windows(lengths)[:, None, :]
 
-        def backward(later: Array, stage: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        def by_stage(rhs: Array, shift: Array) -> Array:
+            return chain.variables.split(rhs - scale * self.times_b(shift))
+
+        def backward(later: Array, stage: tuple[Array, Array, Array]) -> tuple[Array, Any]:
             matrix, diagonal, rhs = stage
             later = chain.embed(later, 0)
             pivot = matrix[c:, c:] + jnp.diag(diagonal) + chain.embed(later[:, :c], 1)
-            policy = solve_square(pivot, jnp.column_stack([matrix[c:, :c], later[:, c] - rhs]))
-            return jnp.pad(matrix[:c, :c], [(0, 0), (0, 1)]) - matrix[:c, c:] @ policy, policy
+            factors = factorize(pivot, c + 1)
+            policy = factors.solve(jnp.column_stack([matrix[c:, :c], later[:, c] - rhs]))
+            passed = jnp.pad(matrix[:c, :c], [(0, 0), (0, 1)]) - matrix[:c, c:] @ policy
+            return passed, (factors, policy)
 
-        stages = matrices, chain.variables.split(diagonal), chain.variables.split(rhs)
-        _, policies = jax.lax.scan(backward, jnp.zeros((c, c + 1), rhs.dtype), stages, reverse=True)
-        step = self._forward(-policies[:, :, :c], -policies[:, :, c])
-        return step, weights * self.times_a(step) + shift
+        stages = matrices, chain.variables.split(diagonal), by_stage(rhs, shift)
+        last = jnp.zeros((c, c + 1), rhs.dtype)
+        factors, policies = jax.lax.scan(backward, last, stages, reverse=True)[1]
+
+        def direction(offsets: Array, shift: Array) -> Direction:
+            step = lengths * self._forward(-policies[:, :, :c], -offsets)
+            return step, weights * self.times_a(step) + shift
+
+        def backward_again(
+            later: Array, stage: tuple[Array, Factors, Array]
+        ) -> tuple[Array, Array]:
+            coupling, factors, rhs = stage
+            offset = factors.solve((chain.embed(later, 0) - rhs)[:, None])[:, 0]
+            return -times(coupling, offset), offset
+
+        def resolve(rhs: Array, shift: Array) -> Direction:
+            stages = matrices[:, :c, c:], factors, by_stage(rhs, shift)
+            offsets = jax.lax.scan(backward_again, last[:, c], stages, reverse=True)[1]
+            return direction(offsets, shift)
+
+        return direction(policies[:, :, c], shift), resolve
+
+    def is_dominant(self, players: Partition, balance: Float[Array, " n"]) -> Bool[Array, ""]:
+        return are_dominant(self._own(players, balanced(self.h, self.chain.windows(balance))))
+
+    def is_definite(
+        self,
+        players: Partition,
+        balance: Float[Array, " n"],
+        weights: Float[Array, " m"],
+        diagonal: Float[Array, " n"],
+    ) -> Bool[Array, " players"]:
+        matrices = balanced(self._penalised(weights), self.chain.windows(balance))
+        _, feedbacks = self._cholesky_sweep(self._own(players, matrices), diagonal)
+        return jnp.full(players.groups, jnp.isfinite(feedbacks).all())
 
     def negative_curvature(
         self,
-        blocks: Partition,
-        scale: Float[Array, " n"],
+        players: Partition,
+        balance: Float[Array, " n"],
         free: Bool[Array, " n"],
         held: Bool[Array, " m"],
-    ) -> tuple[Float[Array, " blocks"], Float[Array, " n"]]:
-        """By a backward Cholesky sweep. It finds one direction, at the first pivot that fails."""
-        chain, c, precision = self.chain, len(self.chain.carried), Precision.of(scale.dtype)
-        owner, moves = chain.windows(blocks.index())[:, :, None], chain.windows(free)[:, :, None]
-        normals = jnp.where(moves & chain.rows.split(held)[:, None, :], self.b, 0)
-        lengths = jnp.linalg.norm(normals, axis=1, keepdims=True)
-        normals /= jnp.where(lengths > 0, lengths, 1)
-        matrices = chain.windows(scale)[:, :, None] * self.h
-        matrices += precision.stiffness * normals @ normals.mT
-        matrices = jnp.where(moves & moves.mT & (owner == owner.mT), matrices, 0)
-        margin = precision.flat * jnp.eye(matrices.shape[1] - c, dtype=scale.dtype)
+    ) -> Float[Array, " n"]:
+        """It finds one direction, at the first pivot of the Cholesky sweep that fails."""
+        chain, precision = self.chain, Precision.of(balance.dtype)
+        moves = chain.windows(jnp.where(free, balance, 0))
+        normals = jnp.where(chain.rows.split(held)[:, None, :], moves[:, :, None] * self.b, 0)
+        matrices = balanced(self.h, moves) + precision.stiffness * projectors(normals)
+        margin = jnp.full_like(balance, precision.flat)
+        pivots, feedbacks = self._cholesky_sweep(self._own(players, matrices), margin)
+        sound = jnp.isfinite(feedbacks).all(axis=(1, 2))
+        stage = jnp.sum(~sound) - 1
+        kick = eigh(jnp.nan_to_num(pivots[stage]))[1][:, 0]
+        kicks = jnp.zeros_like(pivots[:, 0]).at[stage].set(kick)
+        way = self._forward(jnp.where(sound[:, None, None], feedbacks, 0), kicks)
+        return jnp.where(sound.all(), 0, way)
 
-        def backward(later: Array, matrix: Array) -> tuple[Array, Any]:
-            pivot = matrix[c:, c:] + margin + chain.embed(chain.embed(later, 0), 1)
+    def _penalised(self, weights: Float[Array, " m"]) -> Blocks:
+        """Each stage's part of `H + B weights A`."""
+        return self.h + (self.b * self.chain.rows.split(weights)[:, None, :]) @ self.a
+
+    def _own(self, players: Partition, matrices: Blocks) -> Blocks:
+        """Without the entries that link two players."""
+        owner = self.chain.windows(players.index())[:, :, None]
+        return jnp.where(owner == owner.mT, matrices, 0)
+
+    def _cholesky_sweep(self, matrices: Blocks, diagonal: Float[Array, " n"]) -> tuple[Array, ...]:
+        """Each stage's pivot and feedback. A pivot that is not positive makes the rest NaN."""
+        chain, c = self.chain, len(self.chain.carried)
+
+        def backward(later: Array, stage: tuple[Array, Array]) -> tuple[Array, Any]:
+            matrix, diagonal = stage
+            pivot = matrix[c:, c:] + jnp.diag(diagonal) + chain.embed(chain.embed(later, 0), 1)
             feedback = -solve_definite(pivot, matrix[c:, :c])
             return matrix[:c, :c] + matrix[:c, c:] @ feedback, (pivot, feedback)
 
-        _, (pivots, feedbacks) = jax.lax.scan(backward, 0 * margin[:c, :c], matrices, reverse=True)
-        sound = jnp.isfinite(feedbacks).all(axis=(1, 2))
-
-        def direction() -> tuple[Array, Array]:
-            stage = jnp.sum(~sound) - 1
-            values, vectors = eigh(jnp.nan_to_num(pivots[stage]))
-            kick = jnp.zeros_like(pivots[:, 0]).at[stage].set(vectors[:, 0])
-            way = self._forward(jnp.where(sound[:, None, None], feedbacks, 0), kick)
-            value = jnp.minimum(values[0], -precision.flat)
-            return jnp.where(blocks.max(jnp.abs(way)) > 0, value, 0), way / jnp.abs(way).max()
-
-        nothing = jnp.zeros(blocks.groups, scale.dtype), jnp.zeros_like(scale)
-        return when_any(~sound.all(), direction, nothing)
+        stages = matrices, chain.variables.split(diagonal)
+        return jax.lax.scan(backward, jnp.zeros((c, c), diagonal.dtype), stages, reverse=True)[1]
 
     def _forward(self, feedbacks: Array, offsets: Array) -> Float[Array, " n"]:
         def forward(inherited: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -1,12 +1,16 @@
 """A Jacobian with no structure to use."""
 
+from collections.abc import Iterator
+from typing import Any, Self
+
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._partition import Partition
-from .curvature import lowest_eigenpairs
-from .elimination import solve_square
-from .jacobian import Jacobian, LinearMap, NewtonSystem, Restriction
+from .curvature import Blocks, are_definite, are_dominant, balanced, ways_down
+from .elimination import factorize
+from .jacobian import Direction, Jacobian, LinearMap, NewtonSystem, Resolve, Restriction
 from .pseudoinverse import saddle_point_inverse
 
 
@@ -14,6 +18,27 @@ class DenseJacobian(Jacobian):
     h: Float[Array, "n n"]
     b: Float[Array, "n m"]
     a: Float[Array, "m n"]
+
+    @staticmethod
+    def of(jacobian: Jacobian, dtype: Any) -> "DenseJacobian":
+        """Any Jacobian, written out."""
+        if isinstance(jacobian, DenseJacobian):
+            return jacobian
+        n, m = jacobian.sizes
+        jacobian.limit.check(n + m, n, dtype)
+        return DenseJacobian(
+            jacobian.limit,
+            jax.vmap(jacobian.times_h, out_axes=1)(jnp.eye(n, dtype=dtype)),
+            jax.vmap(jacobian.times_b, out_axes=1)(jnp.eye(m, dtype=dtype)),
+            jax.vmap(jacobian.times_a, out_axes=1)(jnp.eye(n, dtype=dtype)),
+        )
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        return len(self.h), len(self.a)
+
+    def transpose(self) -> Self:
+        return type(self)(self.limit, self.h.T, self.a.T, self.b.T)
 
     def times_h(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
         return self.h @ vector
@@ -24,14 +49,19 @@ class DenseJacobian(Jacobian):
     def times_a(self, vector: Float[Array, " n"]) -> Float[Array, " m"]:
         return self.a @ vector
 
-    def row_norms(self) -> Float[Array, " m"]:
-        return jnp.linalg.norm(self.a, axis=1)
+    def diagonal(self) -> Float[Array, " n"]:
+        return jnp.where(jnp.eye(len(self.h), dtype=bool), self.h, 0).sum(axis=1)
 
-    def solve(self, system: NewtonSystem) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
-        scale, diagonal, rhs, weights, shift = system
-        matrix = scale[:, None] * (self.h + (self.b * weights) @ self.a) + jnp.diag(diagonal)
-        step = solve_square(matrix, (rhs - scale * (self.b @ shift))[:, None])[:, 0]
-        return step, weights * (self.a @ step) + shift
+    def solve(self, system: NewtonSystem) -> tuple[Direction, Resolve]:
+        lengths, scale, diagonal, rhs, weights, shift = system
+        matrix = scale[:, None] * (self.h + (self.b * weights) @ self.a) * lengths
+        factors = factorize(matrix + jnp.diag(diagonal))
+
+        def resolve(rhs: Array, shift: Array) -> Direction:
+            step = lengths * factors.solve((rhs - scale * self.times_b(shift))[:, None])[:, 0]
+            return step, weights * self.times_a(step) + shift
+
+        return resolve(rhs, shift), resolve
 
     def restricted(self, restriction: Restriction) -> Float[Array, "n+m n+m"]:
         self.limit.check(restriction.rows.size, restriction.rows.size, self.h.dtype)
@@ -42,27 +72,42 @@ class DenseJacobian(Jacobian):
         return jnp.where(kept[:, None] & kept, scaled, jnp.eye(kept.size, dtype=matrix.dtype))
 
     def invert(self, restriction: Restriction) -> tuple[LinearMap, LinearMap]:
-        inverse = saddle_point_inverse(self.restricted(restriction), len(self.h), restriction.noise)
+        lengths = restriction.columns[: len(self.h)]
+        inverse = saddle_point_inverse(self.restricted(restriction), lengths, restriction.noise)
         return (lambda rhs: inverse @ rhs), (lambda rhs: rhs @ inverse)
+
+    def is_dominant(self, players: Partition, balance: Float[Array, " n"]) -> Bool[Array, ""]:
+        return jnp.all(jnp.array([are_dominant(own) for own in self._own(players, balance)]))
+
+    def is_definite(
+        self,
+        players: Partition,
+        balance: Float[Array, " n"],
+        weights: Float[Array, " m"],
+        diagonal: Float[Array, " n"],
+    ) -> Bool[Array, " players"]:
+        pushes, reads = (balance[:, None] * part for part in (self.b, self.a.T))
+        parts = map(players.split, (pushes * weights, reads, diagonal))
+        runs = zip(self._own(players, balance), *parts, strict=True)
+        return jnp.concatenate([are_definite(own + b @ a.mT, d) for own, b, a, d in runs])
 
     def negative_curvature(
         self,
-        blocks: Partition,
-        scale: Float[Array, " n"],
+        players: Partition,
+        balance: Float[Array, " n"],
         free: Bool[Array, " n"],
         held: Bool[Array, " m"],
-    ) -> tuple[Float[Array, " blocks"], Float[Array, " n"]]:
-        values, vectors, start = [], [], 0
-        for count, size in blocks.runs:
-            run = slice(start, start + count * size)
-            square = (scale[run, None] * self.h[run, run]).reshape(count, size, count, size)
-            own = jnp.moveaxis(jnp.diagonal(square, axis1=0, axis2=2), -1, 0)
-            normals = jnp.where(held, self.b[run], 0).reshape(count, size, held.size)
-            value, vector = lowest_eigenpairs(own, normals, free[run].reshape(count, size))
-            values.append(value)
-            vectors.append(vector.ravel())
-            start = run.stop
-        return jnp.concatenate(values), jnp.concatenate(vectors)
+    ) -> Float[Array, " n"]:
+        parts = map(players.split, (jnp.where(held, balance[:, None] * self.b, 0), free))
+        runs = zip(self._own(players, balance), *parts, strict=True)
+        return jnp.concatenate([ways_down(*run).ravel() for run in runs])
 
-    def dense(self) -> "DenseJacobian":
-        return self
+    def _own(self, players: Partition, balance: Float[Array, " n"]) -> Iterator[Blocks]:
+        """The balanced own blocks, in one stack for each run of players of one size."""
+        start = 0
+        for part in players.split(balance):
+            run = slice(start, start + part.size)
+            square = self.h[run, run].reshape(part.shape * 2)
+            own = jnp.eye(len(part), dtype=bool)[:, None, :, None]
+            yield balanced(jnp.where(own, square, 0).sum(axis=2), part)
+            start = run.stop

@@ -1,6 +1,7 @@
 """Solving one square system."""
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +15,28 @@ _TINY = 160  # Entries of the matrix and the right-hand sides.
 _SMALL = 32  # Rows.
 
 
+class Factors(NamedTuple):
+    """An LU factorization. A tiny matrix is kept as it is, and eliminated by each solve."""
+
+    matrix: Float[Array, "n n"]
+    order: Int[Array, " n"] | None
+
+    def solve(self, rhs: Float[Array, "n k"]) -> Float[Array, "n k"]:
+        """A singular matrix gives a result that is not finite."""
+        if self.order is None:
+            return _gauss_jordan(self.matrix, rhs)
+        return piecewise(_substitute, self.matrix.size * rhs.shape[1])(*self, rhs)
+
+
+def factorize(matrix: Float[Array, "n n"], columns: int = 1) -> Factors:
+    """With partial pivoting, for right-hand sides of about so many `columns`."""
+    if matrix.size + len(matrix) * columns <= _TINY:
+        return Factors(matrix, None)
+    return Factors(*piecewise(_lu, len(matrix) ** 3)(matrix))
+
+
 def solve_square(matrix: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Float[Array, "n k"]:
-    """With partial pivoting. A singular matrix gives a result that is not finite."""
-    if matrix.size + rhs.size <= _TINY:
-        return _gauss_jordan(matrix, rhs)
-    return piecewise(_by_lu, len(matrix) ** 2 * max(rhs.shape))(matrix, rhs)
+    return factorize(matrix, rhs.shape[1]).solve(rhs)
 
 
 def solve_definite(matrix: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Float[Array, "n k"]:
@@ -30,10 +48,12 @@ def solve_definite(matrix: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Flo
     return piecewise(solve, len(matrix) ** 2 * max(rhs.shape))(matrix, rhs)
 
 
-def _by_lu(matrix: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Float[Array, "n k"]:
+def _lu(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Int[Array, " n"]]:
     factors, swaps, order = jax.lax.linalg.lu(matrix)
-    if len(matrix) <= _SMALL:
-        order = _unrolled_order(swaps)
+    return factors, _unrolled_order(swaps) if len(matrix) <= _SMALL else order
+
+
+def _substitute(factors: Array, order: Array, rhs: Float[Array, "n k"]) -> Float[Array, "n k"]:
     solve = partial(jax.lax.linalg.triangular_solve, factors, left_side=True)
     return solve(solve(rhs.at[order].get(mode="promise_in_bounds"), lower=True, unit_diagonal=True))
 

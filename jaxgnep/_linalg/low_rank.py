@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._partition import Partition
-from .curvature import lowest_eigenpairs
-from .elimination import solve_square
-from .jacobian import NewtonSystem
+from .curvature import Blocks, are_definite, are_dominant, balanced, ways_down
+from .elimination import factorize, solve_square
+from .jacobian import Direction, NewtonSystem, Resolve
 from .structured import StructuredJacobian, times
 
 _GROUP = 256
@@ -29,8 +29,9 @@ class LowRankJacobian(StructuredJacobian):
     shared: Float[Array, "count s d"]
 
     @property
-    def size(self) -> int:
-        return self.blocks.shape[0] * self.blocks.shape[1]
+    def sizes(self) -> tuple[int, int]:
+        count, rows, d = self.own.shape
+        return count * d, count * rows + self.shared.shape[1]
 
     def transpose(self) -> Self:
         return replace(self, blocks=self.blocks.mT, left=self.right.mT, right=self.left.mT)
@@ -48,54 +49,84 @@ class LowRankJacobian(StructuredJacobian):
         parts = self._by_block(vector)
         return jnp.append(times(self.own, parts), times(self.shared, parts).sum(axis=0))
 
-    def row_norms(self) -> Float[Array, " m"]:
-        return jnp.sqrt(jnp.append((self.own**2).sum(axis=2), (self.shared**2).sum(axis=(0, 2))))
+    def diagonal(self) -> Float[Array, " n"]:
+        through_total = jnp.sum(self.left * self.right.mT, axis=2)
+        return (jnp.diagonal(self.blocks, axis1=1, axis2=2) + through_total).ravel()
 
-    def solve(self, system: NewtonSystem) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
+    def solve(self, system: NewtonSystem) -> tuple[Direction, Resolve]:
         """Invert each block, then solve for `right @ dx` and the shared multipliers.
 
         The multipliers stay unknowns. Folding their huge weights into `H` would round away the
         small curvature that one player has in a large population.
         """
         d, k = self.left.shape[1:]
-        scale, diagonal, rhs = map(self._by_block, system[:3])
-        (weights, shared_weights), (shift, shared_shift) = map(self._by_owner, system[3:])
-        right_side = jnp.concatenate([rhs, -shift], axis=1)
-        inverse, coupling = self._invert_blocks(scale, diagonal, weights)
-        alone = times(inverse, right_side)[:, :d]
-        free_run = jnp.append(times(self.right, alone).sum(0), times(self.shared, alone).sum(0))
-        gains = jnp.append(jnp.ones(k, rhs.dtype), shared_weights)
-        matrix = jnp.eye(gains.size, dtype=rhs.dtype) + gains[:, None] * coupling
-        target = gains * free_run + jnp.append(jnp.zeros(k, rhs.dtype), shared_shift)
+        lengths, scale, diagonal = map(self._by_block, system[:3])
+        weights, shared_weights = self._by_owner(system.weights)
+        inverse, coupling = self._invert_blocks(lengths, scale, diagonal, weights)
+        gains = jnp.append(jnp.ones(k, scale.dtype), shared_weights)
+        # The common unknowns have units too: that in which each pushes the members by about one.
+        pushes = (jnp.abs(scale[:, :, None] * part) for part in (self.left, self.shared.mT))
+        strength = jnp.concatenate([push.max(axis=(0, 1)) for push in pushes])
+        units = 1 / jnp.where(strength > 0, strength, 1)
+        matrix = (jnp.eye(gains.size, dtype=gains.dtype) + gains[:, None] * coupling) * units
         norms = jnp.abs(matrix).max(axis=1, keepdims=True)
-        common = solve_square(matrix / norms, target[:, None] / norms)[:, 0]
+        factors = factorize(matrix / norms)
 
-        push = scale * (times(self.left, common[:k]) + times(self.shared.mT, common[k:]))
-        steps = times(inverse, right_side.at[:, :d].add(-push))
-        return steps[:, :d].ravel(), jnp.append(steps[:, d:], common[k:])
+        def resolve(rhs: Array, shift: Array) -> Direction:
+            shift, shared_shift = self._by_owner(shift)
+            right_side = jnp.concatenate([self._by_block(rhs), -shift], axis=1)
+            alone = times(inverse, right_side)[:, :d]
+            free_run = jnp.append(times(self.right, alone).sum(0), times(self.shared, alone).sum(0))
+            target = gains * free_run + jnp.append(jnp.zeros(k, rhs.dtype), shared_shift)
+            common = units * factors.solve(target[:, None] / norms)[:, 0]
+            push = scale * (times(self.left, common[:k]) + times(self.shared.mT, common[k:]))
+            steps = times(inverse, right_side.at[:, :d].add(-push))
+            return steps[:, :d].ravel(), jnp.append(steps[:, d:], common[k:])
+
+        return resolve(system.rhs, system.shift), resolve
+
+    def is_dominant(self, players: Partition, balance: Float[Array, " n"]) -> Bool[Array, ""]:
+        return are_dominant(self._own(balance))
+
+    def is_definite(
+        self,
+        players: Partition,
+        balance: Float[Array, " n"],
+        weights: Float[Array, " m"],
+        diagonal: Float[Array, " n"],
+    ) -> Bool[Array, " players"]:
+        normals = self._normals(balance, jnp.sqrt(weights))
+        return are_definite(self._own(balance) + normals @ normals.mT, self._by_block(diagonal))
 
     def negative_curvature(
         self,
-        blocks: Partition,
-        scale: Float[Array, " n"],
+        players: Partition,
+        balance: Float[Array, " n"],
         free: Bool[Array, " n"],
         held: Bool[Array, " m"],
-    ) -> tuple[Float[Array, " blocks"], Float[Array, " n"]]:
-        own, shared = self._by_owner(held)
-        normals = jnp.concatenate(
-            [own[..., None] * self.own, shared[:, None] * self.shared], axis=1
-        )
-        hessians = self._by_block(scale)[:, :, None] * (self.blocks + self.left @ self.right)
-        values, vectors = lowest_eigenpairs(hessians, normals.mT, self._by_block(free))
-        return values, vectors.ravel()
+    ) -> Float[Array, " n"]:
+        normals = self._normals(balance, held.astype(balance.dtype))
+        return ways_down(self._own(balance), normals, self._by_block(free)).ravel()
 
-    def _invert_blocks(self, scale: Array, diagonal: Array, weights: Array) -> tuple[Array, Array]:
+    def _own(self, balance: Float[Array, " n"]) -> Blocks:
+        return balanced(self.blocks + self.left @ self.right, self._by_block(balance))
+
+    def _normals(self, balance: Array, factors: Float[Array, " m"]) -> Float[Array, "count d r+s"]:
+        """Each member's balanced part of its constraints' gradients, times their `factors`."""
+        own, shared = self._by_owner(factors)
+        rows = jnp.concatenate([own[..., None] * self.own, shared[:, None] * self.shared], axis=1)
+        return self._by_block(balance)[:, :, None] * rows.mT
+
+    def _invert_blocks(
+        self, lengths: Array, scale: Array, diagonal: Array, weights: Array
+    ) -> tuple[Array, Array]:
         """The inverses, and how the common unknowns move one another through them.
 
         It goes a group of blocks at a time, which keeps its temporary arrays small.
         """
         (count, d, k), size = self.left.shape, min(len(self.blocks), _GROUP)
-        arrays = self.blocks, self.own, scale, diagonal, weights, self.left, self.right, self.shared
+        arrays = self.blocks, self.own, scale, diagonal, weights, lengths
+        arrays += self.left, self.right, self.shared
 
         def add_group(group: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
             first = jnp.minimum(group * size, count - size)  # The last group overlaps.
@@ -126,17 +157,17 @@ class LowRankJacobian(StructuredJacobian):
 
 
 def _block_inverse(
-    block: Array, own: Array, scale: Array, diagonal: Array, weights: Array
+    block: Array, own: Array, scale: Array, diagonal: Array, weights: Array, lengths: Array
 ) -> Array:
     """Of one block's system in its variables and its own multipliers, equilibrated for pivoting."""
     pushes = scale[:, None] * own.T
     matrix = jnp.block(
         [
-            [scale[:, None] * block + jnp.diag(diagonal), pushes],
+            [scale[:, None] * block + jnp.diag(diagonal / lengths), pushes],
             [weights[:, None] * own, -jnp.eye(len(own), dtype=own.dtype)],
         ]
     )
     strength = jnp.abs(pushes).max(axis=0)
-    columns = jnp.append(jnp.ones_like(scale), 1 / jnp.where(strength > 1e-20, strength, 1))
+    columns = jnp.append(lengths, 1 / jnp.where(strength > 1e-20, strength, 1))
     rows = 1 / jnp.abs(matrix * columns).max(axis=1)
     return columns[:, None] * solve_square(rows[:, None] * matrix * columns, jnp.diag(rows))

@@ -17,32 +17,48 @@ class NullSpaceInverse(NamedTuple):
 
 
 def saddle_point_inverse(
-    matrix: Float[Array, "n+m n+m"], n: int, noise: Float[Array, ""]
+    matrix: Float[Array, "n+m n+m"], lengths: Float[Array, " n"], noise: Float[Array, ""]
 ) -> Float[Array, "n+m n+m"]:
     """By LU where that is accurate, else by `null_space_inverse`."""
     inverse = solve_square(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
     accuracy = jnp.maximum(10 * noise, float(jnp.finfo(matrix.dtype).eps) ** 0.5)
     doubtful = ~(jnp.abs(inverse).sum(axis=1).max() * accuracy < 1) & jnp.isfinite(matrix.sum())
-    return when_any(doubtful, lambda: null_space_inverse(matrix, n, noise).inverse, inverse)
+    return when_any(doubtful, lambda: null_space_inverse(matrix, lengths, noise).inverse, inverse)
 
 
 def null_space_inverse(
-    matrix: Float[Array, "n+m n+m"], n: int, noise: Float[Array, ""]
+    matrix: Float[Array, "n+m n+m"], lengths: Float[Array, " n"], noise: Float[Array, ""]
 ) -> NullSpaceInverse:
-    """The solution whose first `n` entries are shortest; the last `m` are then shortest too.
+    """The solution whose first `n` entries times `lengths` are shortest, and then its last `m`.
 
     The plain pseudoinverse would trade the two parts against each other, and would square the
     angle between nearly parallel constraints.
     """
     matrix = jnp.where(jnp.isfinite(matrix), matrix, 0)  # On NaN, an SVD need not return.
-    left, right = matrix[:, :n], matrix[:, n:]
+    left, right = jnp.split(matrix, [lengths.size], axis=1)
     undo_right, span, dual = _pseudoinverse(right, noise)
     project = jnp.eye(len(matrix), dtype=matrix.dtype) - span @ span.T
     undo_left, _, primal = _pseudoinverse(project @ left, noise)
     first = undo_left @ project
+    first = _shortest(first, first @ left, lengths)
     return NullSpaceInverse(
         jnp.vstack([first, undo_right - undo_right @ left @ first]), primal, dual
     )
+
+
+def _shortest(solutions: Array, row_space: Float[Array, "n n"], lengths: Array) -> Array:
+    """Move each column of `solutions` along the null space, until it is shortest in `lengths`.
+
+    Lengths count only up to a limit on their ratios. Beyond it, the rounding in a null vector
+    would be used to shorten entries that the null space does not touch.
+    """
+    kept = lengths > 0
+    middle = jnp.exp(jnp.log(jnp.where(kept, lengths, 1)).sum() / jnp.maximum(kept.sum(), 1))
+    spread = float(jnp.finfo(lengths.dtype).eps) ** -0.1
+    metric = jnp.clip(lengths / middle, 1 / spread, spread) ** 2
+    null = jnp.eye(lengths.size, dtype=lengths.dtype) - row_space
+    weighted = null * metric
+    return solutions - null @ solve_square(weighted @ null + row_space, weighted @ solutions)
 
 
 def _pseudoinverse(matrix: Array, noise: Array) -> tuple[Array, Array, Array]:

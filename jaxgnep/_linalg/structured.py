@@ -1,39 +1,17 @@
 """What all Jacobians with structure have in common."""
 
-import abc
-from typing import Self
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._precision import Precision
-from .dense import DenseJacobian
 from .jacobian import Jacobian, LinearMap, NewtonSystem, Restriction
 
 _REFINEMENTS = 50
+_DAMPING = 0.3  # Times the solvers' least. Less loses accuracy to rounding, and more is slow.
 
 
 class StructuredJacobian(Jacobian):
-    @abc.abstractmethod
-    def transpose(self) -> Self: ...
-
-    @property
-    @abc.abstractmethod
-    def size(self) -> int:
-        """`n`"""
-
-    def dense(self) -> DenseJacobian:
-        norms = self.row_norms()
-        self.limit.check(self.size + norms.size, self.size, norms.dtype)
-        variables, rows = (jnp.eye(size, dtype=norms.dtype) for size in (self.size, norms.size))
-        return DenseJacobian(
-            self.limit,
-            jax.vmap(self.times_h, out_axes=1)(variables),
-            jax.vmap(self.times_b, out_axes=1)(rows),
-            jax.vmap(self.times_a, out_axes=1)(variables),
-        )
-
     def invert(self, restriction: Restriction) -> tuple[LinearMap, LinearMap]:
         rows, columns, _ = restriction
         return (
@@ -46,23 +24,23 @@ class StructuredJacobian(Jacobian):
 
         It also converges where repeated constraints make the matrix singular.
         """
-        n, kept = self.size, rows != 0
+        n, kept = self.sizes[0], rows != 0
         precision = Precision.of(rhs.dtype)
-        damping, units = 10 * precision.damping, jnp.where(kept, columns, 1)
+        damping, units = _DAMPING * precision.damping, jnp.where(kept, columns, 1)
         goal = jnp.where(kept, rhs, 0)
 
         def improve(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
             z, residual, _, count = carry
             system = NewtonSystem(
+                lengths=units[:n],
                 scale=rows[:n],
-                diagonal=jnp.where(kept[:n], damping / units[:n], 1),
+                diagonal=jnp.where(kept[:n], damping, jnp.ones_like(rows[:n])),
                 rhs=residual[:n],
                 weights=columns[n:] * rows[n:] / damping,
                 shift=-columns[n:] * residual[n:] / damping,
             )
-            z += jnp.where(kept, jnp.concatenate(self.solve(system)), 0)
-            product = jnp.append(self.times_h(z[:n]) + self.times_b(z[n:]), self.times_a(z[:n]))
-            return z, goal - rows * product, jnp.abs(residual).max(), count + 1
+            z += jnp.where(kept, jnp.concatenate(self.solve(system)[0]), 0)
+            return z, goal - rows * self.times(z), jnp.abs(residual).max(), count + 1
 
         def improves(carry: tuple[Array, Array, Array, Int[Array, ""]]) -> Bool[Array, ""]:
             _, residual, before, count = carry

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._linalg.low_rank import LowRankJacobian
 from .._problem import Problem, Values
-from .blocks import without_infinite_limits
+from .blocks import finite_unless, without_infinite_limits
 from .checks import check_function, check_functions
 from .game import DENSE_LIMIT, Game
 from .layout import Layout, Packing
@@ -121,13 +121,13 @@ class _AggregativeProblem(Problem):
     ) -> tuple[Values, LowRankJacobian]:
         blocks, left = self._each(jax.jacfwd(self._gradient, (0, 1)), x, multipliers)
         members, free = self._members(x), self._members(~self.is_fixed)[0][:, None, :]
-        right = jnp.where(free, jax.vmap(jax.jacfwd(self.share))(*members), 0)
+        right = finite_unless(free, jax.vmap(jax.jacfwd(self.share))(*members))
         jacobian = LowRankJacobian(
             self.dense_limit,
             blocks=jnp.where(free & free.mT, blocks, 0),
             left=jnp.where(free.mT, left, 0),
-            right=right,
-            own=jnp.where(free, jax.vmap(jax.jacfwd(self.own_rows))(*members), 0),
+            right=jnp.where(free, right, 0),
+            own=finite_unless(free, jax.vmap(jax.jacfwd(self.own_rows))(*members)),
             shared=jax.jacfwd(self.shared_rows)(self._total(x)) @ right,
         )
         return self.evaluate(x, multipliers), jacobian

@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.dense import DenseJacobian
 from .._linalg.jacobian import Jacobian
@@ -19,6 +19,14 @@ Traced = Callable[[Float[Array, " n"], Index], Array]
 def without_infinite_limits(constraints: Float[Array, " m"]) -> Float[Array, " m"]:
     """A constraint that is -inf becomes a constant one that holds."""
     return jnp.where(constraints == -jnp.inf, -1, constraints)
+
+
+def finite_unless(free: Bool[Array, "..."], slopes: Float[Array, "..."]) -> Float[Array, "..."]:
+    """A fixed variable may sit where a root or a logarithm has no finite derivative.
+
+    Its finite slopes are kept, as they say how large a constraint's terms are.
+    """
+    return jnp.where(free | jnp.isfinite(slopes), slopes, 0)
 
 
 class Block(eqx.Module):
@@ -119,10 +127,9 @@ class BlockProblem(Problem):
         self.dense_limit.check(x.size + multipliers.size, x.size, x.dtype)
         parts = [block.linearize(x, part) for block, part in self._split(multipliers)]
         values, hessians, gradients = zip(*parts, strict=True)
-        # A fixed variable may sit where a root or a logarithm has no finite derivative.
         free = ~self.is_fixed
         hessian = jnp.where(free[:, None] & free, self._add_shared(hessians), 0)
-        all_gradients = jnp.where(free, jnp.concatenate(gradients), 0)
+        all_gradients = finite_unless(free, jnp.concatenate(gradients))
         owner = self.rows.index()
         own = jnp.where(self.variables.index()[:, None] == owner, all_gradients.T, 0)
         if self.shared is not None:

@@ -11,7 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._linalg.chain import Chain, ChainJacobian, Stages
+from .._linalg.dense import DenseJacobian
 from .._problem import Problem, Values
+from .blocks import finite_unless
 from .game import Game, keys, label, like
 from .layout import Layout, Packing
 from .lowering import complete_start, lower, lower_dense, player_bounds
@@ -71,13 +73,13 @@ class _ChainProblem(Problem):
 
         def at_stage(t: Array, window: Array, multipliers: Array, free: Array) -> tuple[Array, ...]:
             values, jacobian = self.stage(t).linearize(window[np.argsort(order)], multipliers)
-            dense = jacobian.dense()
+            dense = DenseJacobian.of(jacobian, x.dtype)
             return (
                 values.gradient[order],
                 values.constraints,
                 jnp.where(free[:, None] & free, dense.h[order][:, order], 0),
-                jnp.where(free[:, None], dense.b[order], 0),
-                jnp.where(free, dense.a[:, order], 0),
+                finite_unless(free[:, None], dense.b[order]),
+                finite_unless(free, dense.a[:, order]),
             )
 
         gradients, constraints, h, b, a = jax.vmap(at_stage)(

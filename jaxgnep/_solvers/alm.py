@@ -5,21 +5,27 @@ from dataclasses import replace
 from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._control import select
-from .._kkt import KKT, Sizes
+from .._control import when_any
+from .._kkt.linearization import KKT
+from .._kkt.residuals import Errors, paper_residuals
+from .._kkt.scales import Gauge, Scales, is_finite, measured
+from .._linalg.dense import DenseJacobian
 from .._linalg.nnls import signed_least_squares
 from .._problem import Point, Problem
-from .._solution import Status
+from .._solution import PHASES, Residuals, Status
 from .augmented import Sides, Subproblem, inequalities, to_point, to_sides
 from .base import Method, Record, Solver, State, check_count, check_range
 from .levenberg_marquardt import levenberg_marquardt
-from .safeguard import MULTIPLIERS
 
 _Groups = Float[Array, " players+1"]  # The last entry is for the shared multipliers.
+# The paper's test passes anywhere on a tiny or fading function, so each error must also be within
+# so many times `tol` of its own terms.
+_RELATIVE = 100
 
 
 class _State(State):
@@ -29,7 +35,8 @@ class _State(State):
     rho: _Groups
     measure: _Groups
     inner_tol: Float[Array, ""]
-    at_start: Sizes
+    gauge: Gauge
+    is_aligned: Bool[Array, ""]  # The penalties weigh all violations alike.
     resting: Int[Array, ""]  # Outer steps in a row that left `x` where it was.
 
 
@@ -133,7 +140,8 @@ class _Method(Method):
             rho=rho,
             measure=jnp.full_like(rho, jnp.inf),
             inner_tol=record.tol,
-            at_start=Sizes.unknown(problem),
+            gauge=Gauge.of(problem, jnp.ones_like(x)),
+            is_aligned=jnp.array(False),
             resting=jnp.int32(0),
         )
 
@@ -147,18 +155,22 @@ class _Method(Method):
         """(S.1) Stop at a KKT point, or where there is no hope of one."""
         record, point = state.record, to_point(state.x, state.multipliers)
         kkt = KKT(problem, point.x, point.multipliers)
-        at_start = select(record.stats.outer_steps == 0, kkt.sizes, state.at_start)
-        residuals = kkt.residuals(point.bound_multipliers, at_start)
+        first = record.stats.outer_steps == 0
+        gauge = when_any(first, lambda: measured(kkt)[0], state.gauge)
+        scales = Scales.at(kkt, gauge)
+        residuals = _residuals(kkt, point, gauge, scales)
         capped = jnp.any(state.rho >= self.rho_max)
-        infeasible = (state.resting > 0) & (residuals.feasibility > record.tol)
-        infeasible &= _minimises_violation(kkt, point)
+        hopeless = (state.resting > 0) & (residuals.feasibility > record.tol)
+        hopeless &= _minimises_violation(kkt, point, scales.lengths)
+        infeasible = hopeless & state.is_aligned
         endings = [
-            (~kkt.is_finite, Status.not_finite),
-            (jnp.abs(state.x).max() > problem.precision.far, Status.diverged),
-            (state.resting >= jnp.where(capped, 3, 50), Status.stalled),
+            (~is_finite(kkt, scales), Status.not_finite),
+            (jnp.any(jnp.abs(state.x) > problem.precision.far * gauge.lengths), Status.diverged),
+            (~hopeless & (state.resting >= jnp.where(capped, 3, 50)), Status.stalled),
         ]
-        record = record.report(jnp.array(True), residuals, state.rho.max(), MULTIPLIERS)
-        record = record.offer(point, residuals, infeasible)
+        phase = PHASES.index("multipliers")
+        record = record.report(jnp.array(True), residuals, state.rho.max(), phase)
+        record = record.offer(point, residuals, residuals.largest <= record.tol, infeasible)
         done = record.done | record.solved | infeasible
         done |= record.stats.outer_steps >= self.max_outer_steps
         for condition, reason in endings:
@@ -168,7 +180,12 @@ class _Method(Method):
         sharpen = blunt & (state.resting > 0)
         inner_tol = jnp.where(sharpen, 1e-2 * state.inner_tol, state.inner_tol)
         return replace(
-            state, record=replace(record, done=done), at_start=at_start, inner_tol=inner_tol
+            state,
+            record=replace(record, done=done),
+            gauge=gauge,
+            inner_tol=inner_tol,
+            rho=jnp.where(hopeless, _aligned(problem, state.rho, self.rho_max), state.rho),
+            is_aligned=state.is_aligned | hopeless,
         )
 
     def solve_subproblem(self, problem: Problem, state: _State) -> _State:
@@ -197,6 +214,7 @@ class _Method(Method):
         measure = jnp.sqrt(measure)
         raised = jnp.minimum(self.gamma * state.rho, self.rho_max)
         rho = jnp.where(measure <= self.tau * state.measure, state.rho, raised)
+        rho = jnp.where(state.is_aligned, _aligned(problem, rho, self.rho_max), rho)
         return replace(state, rho=rho, measure=measure)
 
     def safeguarded(self, multipliers: Sides) -> Sides:
@@ -212,19 +230,36 @@ class _Method(Method):
 def first_multipliers(problem: Problem, x: Array) -> tuple[Float[Array, " m+n"], Int[Array, ""]]:
     """Nonnegative least squares on the stationarity condition, over the constraints with g >= 0."""
     values, jacobian = problem.linearize(x, jnp.zeros(problem.is_equality.size, x.dtype))
-    columns = jnp.hstack([jacobian.dense().b, jnp.eye(x.size, dtype=x.dtype)])
+    columns = jnp.hstack([DenseJacobian.of(jacobian, x.dtype).b, jnp.eye(x.size, dtype=x.dtype)])
     may_rise, may_fall = inequalities(problem, x, values.constraints) >= 0
     owner = jnp.append(problem.rows.index(), problem.variables.index())
     return signed_least_squares(columns, -values.gradient, may_rise, may_fall, owner)
 
 
-def _minimises_violation(kkt: KKT, point: Point) -> Bool[Array, ""]:
+def _residuals(kkt: KKT, point: Point, gauge: Gauge, scales: Scales) -> Residuals:
+    """The paper's, except where rounding puts them out of reach or tiny terms make them void."""
+
+    def limited(plain: Array, relative: Array) -> Array:
+        return jnp.clip(plain, relative / _RELATIVE, relative * kkt.problem.precision.large)
+
+    relative = Errors.at(kkt, gauge, scales, floor=1.0).largest()
+    return jax.tree.map(limited, paper_residuals(kkt, point.bound_multipliers), relative)
+
+
+def _aligned(problem: Problem, rho: _Groups, rho_max: Float[Array, ""]) -> _Groups:
+    """Penalties under which each player weighs its own and the shared violations alike."""
+    ratios = jnp.append(1 / problem.weights, 1)
+    return ratios * jnp.minimum(jnp.max(rho / ratios), rho_max / ratios.max())
+
+
+def _minimises_violation(kkt: KKT, point: Point, lengths: Array) -> Bool[Array, ""]:
     """Whether the multipliers have drowned the objectives, and their gradients cancel.
 
-    They are then proportional to the violations, as at a KKT point of the Feasibility GNEP.
+    Under aligned penalties they are then proportional to the violations, as at a KKT point of the
+    Feasibility GNEP.
     """
     problem, bounds = kkt.problem, point.bound_multipliers
     slope = jnp.where(problem.is_fixed, 0, kkt.jacobian.times_b(point.multipliers) + bounds)
     outside = kkt.x - jnp.clip(kkt.x, problem.lower, problem.upper)
     weighted = jnp.sum(point.multipliers * kkt.values.constraints) + jnp.sum(bounds * outside)
-    return jnp.sum(jnp.abs(slope) * kkt.length) < problem.precision.tol**0.5 * weighted
+    return jnp.sum(jnp.abs(slope) * lengths) < problem.precision.tol**0.5 * weighted

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._linalg.dense import DenseJacobian
 from .._problem import Point, Problem, Values
-from .smoothing import Equation, between
+from .complementarity import Equation, between
 
 Sides = Float[Array, "2 m+n"]
 
@@ -60,7 +61,7 @@ class Subproblem(NamedTuple):
         """A penalised constraint is active where u + rho g > 0."""
         point, penalised = self._point(z)
         values, jacobian = self.problem.linearize(*point[:2])
-        jacobian, rows = jacobian.dense(), self._kept_rows
+        jacobian, rows = DenseJacobian.of(jacobian, z.dtype), self._kept_rows
         of_rows, of_bounds = jnp.split(self.rho * (penalised > 0).sum(axis=0), [len(jacobian.a)])
         hessian = jacobian.h + (jacobian.b * of_rows) @ jacobian.a + jnp.diag(of_bounds)
         corner = jnp.zeros((rows.size, rows.size), z.dtype)

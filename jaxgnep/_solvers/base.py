@@ -52,25 +52,34 @@ class Record(eqx.Module):
 
     @property
     def solved(self) -> Bool[Array, ""]:
-        return self.residuals.largest <= self.tol
+        return self.status == Status.solved
 
-    def offer(self, point: Point, residuals: Residuals, infeasible: Bool[Array, ""]) -> "Record":
+    @property
+    def wants_every_iterate(self) -> bool:
+        return self.log or self.history is not None
+
+    def offer(
+        self, point: Point, residuals: Residuals, solved: Array, infeasible: Array | bool = False
+    ) -> "Record":
         """Keep the latest solution, else the first `infeasible` point, else the best iterate."""
-        solved = (residuals.largest <= self.tol) & ~self.done
+        solved = solved & ~self.done
         undecided = ~self.solved & (self.status != Status.infeasible) & ~self.done
-        infeasible = infeasible & undecided
-        better = solved | infeasible | (undecided & (residuals.largest < self.residuals.largest))
+        infeasible = undecided & infeasible
+        lower = residuals.largest < self.residuals.largest
+        better = solved | (infeasible & (residuals.largest < jnp.inf)) | (undecided & lower)
         status = Status.where(infeasible, Status.infeasible, self.status)
         point, residuals = select(better, (point, residuals), (self.point, self.residuals))
         status = Status.where(solved, Status.solved, status)
         return replace(self, point=point, residuals=residuals, status=status)
 
+    def revoke(self, condition: Bool[Array, ""], reason: Any) -> "Record":
+        """If `condition` holds, the status so far was mistaken and becomes `reason`."""
+        return replace(self, status=Status.where(condition & ~self.done, reason, self.status))
+
     def explain(self, condition: Bool[Array, ""], reason: Any) -> "Record":
         """Give `reason` for the failure if `condition` holds and there is no better one yet."""
         vague = (self.status == Status.step_limit) | (self.status == Status.not_finite)
-        return replace(
-            self, status=Status.where(condition & vague & ~self.done, reason, self.status)
-        )
+        return self.revoke(condition & vague, reason)
 
     def count(self, outer: Any, inner: Any, factorizations: Any, rho: Array) -> "Record":
         stats = Stats(
@@ -135,6 +144,10 @@ class Solver(eqx.Module):
     @abc.abstractmethod
     def _method(self, problem: Problem, layout: Any) -> Method:
         """`layout` turns the settings that name players or constraints into flat ones."""
+
+    def _common_path(self) -> "Solver | None":
+        """A smaller program, which gives this solver's answer wherever it succeeds."""
+        return None
 
 
 def check_count(value: Any, name: str, least: int) -> None:

@@ -1,0 +1,94 @@
+"""The default solver's settings, and its pass in the numbered steps of docs/solvers.md.
+
+Every pass linearises the game once and factorises at most once, in all phases. So the user's
+functions are compiled once, and under `vmap` a member in trouble costs its neighbours no more
+per pass than any other.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+
+from ..._control import both, when_any
+from ..._kkt.linearization import KKT
+from ..._problem import Point, Problem
+from ..base import Method, Record, Solver, check_count
+from .acceptance import judge
+from .direction import advance
+from .ending import conclude
+from .phases import next_phase
+from .scaling import measure
+from .state import Iteration, Plan
+from .stopping import examine
+
+_MAX_STEPS = 1000
+
+
+class AcceleratedALM(Solver):
+    """The default solver: Newton and interior-point steps, safeguarded by the paper's method.
+
+    Its steps do not depend on the game's units, and it never evaluates a function outside the
+    bounds.
+
+    Args:
+        max_steps: The most points to try, over all starts.
+        restarts: How often to begin again: from another start after a failure, or downhill
+            from a KKT point at which a player sits at a saddle or a maximum.
+    """
+
+    max_steps: int = eqx.field(default=_MAX_STEPS, static=True, kw_only=True)
+    restarts: int = eqx.field(default=4, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        check_count(self.max_steps, "max_steps", 1)
+        check_count(self.restarts, "restarts", 0)
+
+    def _method(self, problem: Problem, layout: Any) -> Method:
+        return _Method(Plan(self.max_steps, self.restarts))
+
+    def _common_path(self) -> Solver:
+        return _Planned(Plan(self.max_steps, restarts=0, is_whole=False))
+
+
+class _Planned(Solver):
+    """A variant of the default solver that the library uses for itself."""
+
+    plan: Plan = eqx.field(static=True)
+
+    def _method(self, problem: Problem, layout: Any) -> Method:
+        return _Method(self.plan)
+
+
+# Every player goes downhill from the start in short steps, so it stays in the start's valley.
+DESCENT: Solver = _Planned(Plan(_MAX_STEPS, restarts=0, is_gentle=True))
+
+
+class _Method(Method):
+    plan: Plan = eqx.field(static=True)
+
+    @property
+    def iterates(self) -> int:
+        return self.plan.max_steps
+
+    def init(self, problem: Problem, start: Point, warm: bool, record: Record) -> Iteration:
+        return Iteration.first(self.plan, problem, start, warm, record)
+
+    def step(self, problem: Problem, before: Iteration) -> Iteration:
+        kkt = KKT(problem, *before.search.trial(problem, before.scales.lengths))  # 1. Evaluate.
+        state, scales, is_usable = measure(before, kkt)  # 2. Scale.
+        state, trial = judge(state, kkt, scales, is_usable)  # 3. Accept or reject.
+        state, verdict = examine(state, before, trial)  # 4. The stopping test.
+        state, is_over = conclude(state, trial, verdict)  # 5. End the attempt, and maybe restart.
+        goes_on = ~state.record.done & ~is_over
+        turns = goes_on & (trial.is_stuck | trial.is_through)
+        advances = goes_on & ~turns & trial.is_accepted
+        state = when_any(
+            both(self.plan.is_whole, turns), lambda: next_phase(state, trial), state
+        )  # 6.
+        state = when_any(advances, lambda: advance(state, trial), state)  # 7. A new direction.
+
+        is_outer_step = trial.is_renewed & ~before.search.is_fresh
+        stats = before.record.count(is_outer_step, 1, advances, state.rho).stats
+        done = state.record.done | (stats.inner_steps >= self.plan.max_steps)
+        return replace(state, record=replace(state.record, stats=stats, done=done))

@@ -1,0 +1,39 @@
+"""Step 2: the scales at a trial point. The first pass also surveys the start."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ..._control import select, when_any
+from ..._kkt.linearization import KKT
+from ..._kkt.residuals import natural_residual
+from ..._kkt.scales import Scales, is_finite
+from .search import underflows
+from .start import survey
+from .state import MULTIPLIERS, NEWTON, START, SURVEY, Iteration, Start
+
+
+def measure(state: Iteration, kkt: KKT) -> tuple[Iteration, Scales, Bool[Array, ""]]:
+    """The scales, and whether the point can be used. A start that the survey moves cannot."""
+    search, unchanged = state.search, (state.gauge.lengths, kkt.x)
+    lengths, x = when_any(state.phase == SURVEY, lambda: survey(kkt, state.was_held), unchanged)
+    gauge, has_moved = state.gauge._replace(lengths=lengths), jnp.any(x != kkt.x)
+    scales = Scales.at(kkt, gauge)
+    is_usable = is_finite(kkt, scales) & ~has_moved
+    is_usable &= search.is_fresh | ~underflows(kkt.problem, state.scales, scales)
+
+    begins = (state.phase <= START) & is_usable
+    first = MULTIPLIERS if state.plan.is_gentle else NEWTON
+    origin = jnp.where(has_moved, jnp.append(x, kkt.multipliers), search.origin)
+    state = replace(
+        state,
+        phase=jnp.where(begins, first, jnp.where(has_moved, START, state.phase)),
+        gauge=select(begins, gauge.completed(scales), gauge),
+        search=search._replace(origin=origin),
+    )
+    if state.plan.is_whole:  # The later phases begin here again.
+        error = jnp.abs(natural_residual(kkt, scales)).max()
+        here = Start(kkt.x, kkt.multipliers, kkt.values.constraints, error)
+        state = replace(state, start=select(begins, here, state.start))
+    return state, scales, is_usable

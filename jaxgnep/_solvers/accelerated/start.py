@@ -1,0 +1,76 @@
+"""Where a solve begins, and where it begins again."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._kkt.lengths import typical_lengths
+from ..._kkt.linearization import KKT
+from ..._problem import Problem
+
+_PUSH = 0.1  # A start on a bound moves inside by this part of its typical length.
+_PULLED = 1e-3  # A warm start leaves a bound only if this part of its gradient's terms pulls it.
+_ESCAPE = 0.1  # The first move down from a saddle, in lengths.
+_FAR_RESTART = 3  # Every other restart is drawn from so many lengths around the start's own range.
+_GOLDEN = 0.6180339887498949
+
+
+def survey(
+    kkt: KKT, was_held: Bool[Array, " n"] | None
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    """The typical lengths, and the start moved off its bounds.
+
+    `kkt` is at the start itself, or as near to it as the bounds allow. For a warm start, `was_held`
+    marks the variables that a bound held. Those that still press against it stay there.
+    """
+    problem, x = kkt.problem, kkt.x
+    on_bound = leaves = kkt.gap <= 2 * problem.least_gap(x)
+    if was_held is not None:
+        on_bound |= was_held & (kkt.gap < jnp.inf)
+        terms = kkt.absolute().times_h(jnp.abs(x)) + jnp.abs(kkt.objective_gradient)
+        presses = problem.room(x, -kkt.gradient) <= kkt.gap
+        leaves = on_bound & ~(
+            jnp.isfinite(terms) & (presses | (jnp.abs(kkt.gradient) <= _PULLED * terms))
+        )
+    lengths = typical_lengths(kkt, on_bound)
+    push = _PUSH * jnp.minimum(lengths, problem.upper - problem.lower)
+    return lengths, problem.inside(x, jnp.where(leaves, push, 0))
+
+
+def downhill(
+    kkt: KKT, way: Float[Array, " n"], lengths: Array, start: Array, restarts: Int[Array, ""]
+) -> Float[Array, " n"]:
+    """Each player moves along `way` or against it, whichever its bounds leave more room for.
+
+    If they leave the same, it moves towards its start, and at the next restart away from it.
+    """
+    problem, variables, way = kkt.problem, kkt.problem.variables, way / lengths
+    largest = variables.spread(variables.max(jnp.abs(way)))
+    homeward = variables.spread(variables.sum(way * (start - kkt.x) / lengths) >= 0)
+    move = _ESCAPE * way / jnp.where(largest > 0, largest, 1)
+    move = jnp.where(homeward == (restarts % 2 == 0), move, -move)
+    low, high = ((bound - kkt.x) / lengths for bound in (problem.lower, problem.upper))
+    forth, back = jnp.clip(move, low, high), jnp.clip(-move, low, high)
+    move = jnp.where(variables.spread(variables.sum(back**2 - forth**2) > 0), back, forth)
+    return problem.inside(kkt.x + lengths * move, 0.0)
+
+
+def elsewhere(
+    problem: Problem, lengths: Array, start: Array, restarts: Array
+) -> Float[Array, " n"]:
+    """A point of a fixed irregular sequence, by turns near the origin and as far out as `start`."""
+    index = jnp.arange(1, start.size + 1, dtype=start.dtype)
+    sequence = _GOLDEN * (restarts + 1).astype(start.dtype) * index**1.5
+    fraction = sequence - jnp.floor(sequence)
+    centre = origin(problem)
+    wide = _FAR_RESTART * lengths + 2 * jnp.abs(start - centre)
+    radius = jnp.where(restarts % 2 == 0, lengths, wide)
+    low, high = (
+        jnp.maximum(problem.lower, centre - radius),
+        jnp.minimum(problem.upper, centre + radius),
+    )
+    return problem.inside(low + fraction * (high - low), 0.0)
+
+
+def origin(problem: Problem) -> Float[Array, " n"]:
+    """The point within the bounds that is nearest to zero."""
+    return jnp.clip(0, problem.lower, problem.upper)
