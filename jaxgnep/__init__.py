@@ -1,5 +1,6 @@
 """Generalized Nash equilibrium problems in JAX: compiled, batched and differentiable."""
 
+from . import games
 from ._analysis.diagnose import diagnose
 from ._analysis.feasibility import ErrorBound, error_bound, feasibility_game
 from ._analysis.monotonicity import Monotonicity, monotonicity
@@ -9,6 +10,9 @@ from ._analysis.sensitivity import Sensitivity, sensitivity
 from ._analysis.starts import random_starts
 from ._analysis.verify import BestResponse, Verification, best_response, verify
 from ._batch.solve import solve_batch
+from ._horizon import Rollout, receding_horizon
+from ._learning.fit import Fit, fit
+from ._learning.layer import EquilibriumLayer
 from ._model.aggregative import AggregativeGame
 from ._model.game import Game
 from ._model.layout import Multipliers
@@ -18,13 +22,6 @@ from ._solution import History, Residuals, Solution, Stats, Status
 from ._solve import solve
 from ._solvers.accelerated import AcceleratedALM
 from ._solvers.alm import ALM
-
-# isort: split
-# These are built on the names above.
-from . import games
-from ._horizon import Rollout, receding_horizon
-from ._learning.fit import Fit, fit
-from ._learning.layer import EquilibriumLayer
 
 __all__ = [
     "ALM",

@@ -1,1 +1,1 @@
-"""Equilibria inside models that are trained. Built on the public names."""
+"""Equilibria inside models that are trained."""

@@ -6,16 +6,12 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import ArrayLike, PyTree
 
-from .. import ALM, AcceleratedALM, Game, Solution, solve
-
-Encode = Callable[[PyTree, PyTree], PyTree]
-
-
-def merge(params: PyTree, features: PyTree) -> PyTree:
-    """The default encoding: two dicts become one, and anything else a pair."""
-    if isinstance(params, dict) and isinstance(features, dict):
-        return params | features
-    return params, features
+from .._model.game import Game
+from .._solution import Solution
+from .._solve import solve
+from .._solvers.accelerated import AcceleratedALM
+from .._solvers.alm import ALM
+from .encoding import Encode, merge
 
 
 class EquilibriumLayer(eqx.Module):
@@ -28,15 +24,15 @@ class EquilibriumLayer(eqx.Module):
         game: The `Game`.
         x0: The start of every solve, unless a call gives another.
         params: Any pytree, such as a neural network.
-        encode: `encode(params, features)` returns what the game's functions receive. That may
-            hold a network for them to call. By default two dicts are merged, and anything else
-            is passed as the pair `(params, features)`.
+        encode: `encode(params, features)` returns what the game's functions receive. The result
+            may hold a network for them to call. By default two dicts are merged, and anything
+            else is passed as the pair `(params, features)`.
         solver: As in `solve`.
         tol: As in `solve`.
     """
 
     params: PyTree
-    # A closure, so that an optimiser never takes the bounds or the start for weights.
+    # The game and the start live in a closure, so that an optimiser never trains their arrays.
     _solve: Callable[..., Solution] = eqx.field(static=True, repr=False)
 
     def __init__(
@@ -59,5 +55,9 @@ class EquilibriumLayer(eqx.Module):
         self.params, self._solve = params, run
 
     def __call__(self, features: PyTree, x0: PyTree = None, *, key: Any = None) -> Solution:
-        """`x0` may be an earlier `Solution`. `key` is ignored, for `eqx.nn.Sequential`."""
+        """Solve the game for one example's `features`.
+
+        `x0` replaces the layer's start, and may be an earlier `Solution`. `key` is ignored: it is
+        accepted because `eqx.nn.Sequential` passes one to every layer.
+        """
         return self._solve(self.params, features, x0)

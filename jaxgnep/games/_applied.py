@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .. import Game, Population
+from .._model.game import Game
+from .._model.players import Population
 from ._examples import Instance, check_sizes
 
 
@@ -115,7 +116,10 @@ def electricity_market(buses: int, *, firms: int = 4, plants: int = 3, seed: int
 
 
 def _transfer_factors(rng: np.random.Generator, buses: int) -> Float[np.ndarray, "lines buses"]:
-    """For a ring with random chords, in the direct-current model. Bus 0 takes up any imbalance."""
+    """Draw a ring of lines with random chords, and return the flow on each per injected megawatt.
+
+    The flows follow the direct-current model, and bus 0 takes up any imbalance.
+    """
     first = np.append(np.arange(buses), rng.integers(buses, size=buses // 2))
     second = (first + np.append(np.ones(buses, int), rng.integers(2, buses, buses // 2))) % buses
     incidence = (np.eye(buses)[first] - np.eye(buses)[second])[:, 1:]

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .. import Game, Player
+from .._model.game import Game
+from .._model.players import Player
 
 
 class LinearQuadratic(NamedTuple):
@@ -17,12 +18,12 @@ class LinearQuadratic(NamedTuple):
         Q: Player i minimises `x_i @ (Q_ii x_i / 2 + sum of Q_ij x_j over the others + c_i)`. With
             symmetric diagonal blocks, the pseudo-gradient is `Q x + c`.
         c: The linear terms.
-        A: With `b`, the shared inequalities `A x <= b`.
-        b: Their limits.
-        E: With `d`, the shared equalities `E x == d`.
-        d: Their right sides.
-        lower: Bounds, which broadcast to `x`.
-        upper: Likewise.
+        A: The matrix of the shared inequalities `A x <= b`.
+        b: The right side of those inequalities.
+        E: The matrix of the shared equalities `E x == d`.
+        d: The right side of those equalities.
+        lower: Lower bounds, which broadcast to `x`.
+        upper: Upper bounds, which broadcast to `x`.
     """
 
     Q: Float[ArrayLike, "n n"]

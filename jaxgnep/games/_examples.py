@@ -6,7 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .. import AggregativeGame, Game, Population, TrajectoryGame, TrajectoryPlayer
+from .._model.aggregative import AggregativeGame
+from .._model.game import Game
+from .._model.players import Population
+from .._model.trajectory import TrajectoryGame, TrajectoryPlayer
 
 _DT = 0.1
 
