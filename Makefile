@@ -6,6 +6,7 @@ BIN := $(VENV)/bin
 
 demo: $(VENV)/core
 	$(BIN)/jaxgnep collection A.1 A.8 A.10a A.13 A.16a
+	$(BIN)/jaxgnep applied
 
 test: $(VENV)/dev
 	$(BIN)/pytest -q -n 2 -m "not slow"

@@ -10,7 +10,8 @@ from typing import Any
 
 import jax
 
-from . import ALM, AcceleratedALM, collection, solve
+from . import ALM, AcceleratedALM, Solution, collection, solve
+from ._showcase import SHOWCASES
 
 _HEADER = (
     f"{'game':6} {'N':>3} {'n':>4} {'start':>6} {'outer':>6} {'(paper)':>7} {'inner':>6} "
@@ -25,9 +26,14 @@ _ROW = (
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0 if every run was solved, and 1 if not. Bad arguments exit with 2."""
+    """Return 0 if every run was solved, and 1 if not. Bad arguments exit with 2."""
     parser = _parser()
     arguments = parser.parse_args(argv)
+    with jax.enable_x64(True):
+        return arguments.run(parser, arguments)
+
+
+def _collection(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> int:
     examples: dict[str, collection.Example | collection.MissingTables] = {}
     for name in arguments.names or collection.NAMES:
         try:
@@ -41,19 +47,43 @@ def main(argv: Sequence[str] | None = None) -> int:
     outcomes = []
     if not arguments.json:
         print(_HEADER, flush=True)
-    with jax.enable_x64(True):
-        for name, example in examples.items():
-            for row in _rows(name, example, solver):
-                print(_as_json(row) if arguments.json else _as_text(row), flush=True)
-                outcomes.append(row.get("success"))
+    for name, example in examples.items():
+        for row in _rows(name, example, solver):
+            print(_as_json(row) if arguments.json else _as_text(row), flush=True)
+            outcomes.append(row.get("success"))
     solved, failed, skipped = (outcomes.count(outcome) for outcome in (True, False, None))
     print(f"{solved} runs solved, {failed} failed, {skipped} games skipped", file=sys.stderr)
     return 1 if failed else 0
 
 
+def _applied(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> int:
+    if unknown := [name for name in arguments.names if name not in SHOWCASES]:
+        parser.error(f"There is no model {unknown[0]!r}. Choose from {', '.join(SHOWCASES)}.")
+    if arguments.seed < 0:
+        parser.error(f"The seed must not be negative, but is {arguments.seed}.")
+    failed = False
+    for name in arguments.names or SHOWCASES:
+        showcase = SHOWCASES[name]
+        instance, began = showcase.generate(seed=arguments.seed), time.perf_counter()
+        solution = jax.device_get(solve(*instance))
+        variables = sum(leaf.size for leaf in jax.tree.leaves(solution.x))
+        print(
+            f"{name}: {showcase.title}\n  {_status(solution)}: {variables} variables, "
+            f"{solution.stats.factorizations} factorizations, "
+            f"{time.perf_counter() - began:.1f} s with compilation",
+            flush=True,
+        )
+        if solution.success:
+            for label, figure in showcase.figures(solution.x[0], instance.params).items():
+                print(f"  {label:20} {figure}", flush=True)
+        failed |= not solution.success
+    return int(failed)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="jaxgnep", description="Generalized Nash games in JAX.")
-    command = parser.add_subparsers(dest="command", required=True).add_parser(
+    commands = parser.add_subparsers(dest="command", required=True)
+    command = commands.add_parser(
         "collection",
         help="solve the test collection",
         description="Solve games of the test collection in float64, and print each run beside "
@@ -65,6 +95,19 @@ def _parser() -> argparse.ArgumentParser:
     )
     command.add_argument("--tables", metavar="PATH", help="tables.json, which four games need")
     command.add_argument("--json", action="store_true", help="one JSON object on each line")
+    command.set_defaults(run=_collection)
+
+    command = commands.add_parser(
+        "applied",
+        help="solve a road network, an electricity market and a pricing game",
+        description="Solve seeded models from jaxgnep.games in float64, and print what their "
+        "equilibria mean in their own units. Exits with 1 if a solve fails.",
+    )
+    command.add_argument(
+        "names", nargs="*", metavar="NAME", help=f"of {', '.join(SHOWCASES)}; by default all"
+    )
+    command.add_argument("--seed", type=int, default=0, help="draws other data; by default 0")
+    command.set_defaults(run=_applied)
     return parser
 
 
@@ -88,13 +131,17 @@ def _rows(
             "variables": sum(leaf.size for leaf in jax.tree.leaves(run.x0)),
             "start": run.start,
             "success": bool(solution.success),
-            "status": solution.message.split(":")[0].lower(),
+            "status": _status(solution),
             **{key: value.item() for key, value in figures.items()},
             "published_outer": run.published_outer,
             "published_inner": run.published_inner,
             "compile_seconds": ready - began if run is example.runs[0] else 0.0,
             "solve_seconds": ended - ready,
         }
+
+
+def _status(solution: Solution) -> str:
+    return solution.message.split(":")[0].lower()
 
 
 def _as_json(row: dict[str, Any]) -> str:

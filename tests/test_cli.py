@@ -1,8 +1,12 @@
 import json
+import re
 
+import numpy as np
 import pytest
 
+import jaxgnep as gn
 from jaxgnep._cli import main
+from jaxgnep._showcase import SHOWCASES
 
 
 def test_table_and_skipped_games(capsys):
@@ -37,3 +41,38 @@ def test_unknown_game(capsys):
     with pytest.raises(SystemExit, match="2"):
         main(["collection", "A.99"])
     assert "There is no game 'A.99'" in capsys.readouterr().err
+
+
+def test_applied_solves_one_model_of_each_kind(capsys):
+    assert main(["applied"]) == 0
+    printed = capsys.readouterr().out
+    assert re.findall(r"^(\w+): .*\n  solved", printed, re.M) == list(SHOWCASES)
+    assert all(unit in printed for unit in ("minutes", "$/MWh", "a car")) and "nan" not in printed
+
+
+def test_applied_prints_the_equilibrium_of_the_chosen_model_and_seed(capsys):
+    assert main(["applied", "pricing", "--seed", "3"]) == 0
+    printed = capsys.readouterr().out
+    (prices,) = gn.solve(*gn.games.logit_pricing(5, 4, seed=3)).x
+    assert f"${prices.min():,.0f} to ${prices.max():,.0f}" in printed and "traffic" not in printed
+
+
+def test_applied_prints_no_figures_for_a_failed_solve(capsys, monkeypatch):
+    game, x0, params = SHOWCASES["pricing"].generate()
+    broken = gn.games.Instance(game, x0, params | {"cost": np.nan * params["cost"]})
+    monkeypatch.setitem(
+        SHOWCASES, "pricing", SHOWCASES["pricing"]._replace(generate=lambda seed: broken)
+    )
+    with pytest.warns(RuntimeWarning, match="The solve failed"):
+        assert main(["applied", "pricing"]) == 1
+    printed = capsys.readouterr().out
+    assert "20 variables" in printed and "solved" not in printed and "$" not in printed
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"), [(["tides"], "no model 'tides'"), (["--seed", "-1"], "negative")]
+)
+def test_applied_rejects_bad_arguments(capsys, arguments, cause):
+    with pytest.raises(SystemExit, match="2"):
+        main(["applied", *arguments])
+    assert cause in capsys.readouterr().err
