@@ -40,7 +40,7 @@ def collection_runs(tables: str | None) -> Iterator[Row]:
             random.append([default(x0).success, alm(x0, 1e6).success])
     work = sum(int(solution.stats.factorizations) for solution in table)
     solved = f"{sum(bool(solution.success) for solution in table)} of {len(table)} solved"
-    yield Row("The collection's runs, default", work, " factorizations", None, 1500, solved)
+    yield Row("The collection's runs, default", work, " factorizations", None, 500, solved)
     for name, count, target in zip(
         ["default", "`ALM()`"], np.sum(random, 0), [99, None], strict=True
     ):
