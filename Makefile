@@ -30,8 +30,10 @@ package: $(VENV)/core
 	bash .ci/package $(BIN)/python
 
 # For a part: make bench SECTIONS="batch scaling"
+# For the models on public data: make bench SECTIONS=real REAL=path/to/their/folder
 bench: $(VENV)/bench
-	$(BIN)/python benchmarks/run.py $(SECTIONS) $(if $(TABLES),--tables $(TABLES))
+	$(BIN)/python benchmarks/run.py $(SECTIONS) $(if $(TABLES),--tables $(TABLES)) \
+		$(if $(REAL),--real $(REAL))
 
 $(VENV)/core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
@@ -156,6 +156,13 @@ class Cereal(NamedTuple):
 
     def by_firm(self, prices: np.ndarray) -> list[np.ndarray]:
         return np.split(prices, self.cuts, axis=-1)
+
+    def solve(self, start: Float[np.ndarray, "markets products"]) -> gn.Solution:
+        return gn.solve_batch(self.game, self.by_firm(start), self.params, in_axes=(0, 0))
+
+    def is_at_price(self, x: list[Array]) -> Bool[np.ndarray, " markets"]:
+        """Whether each market's prices agree with the reference to five digits."""
+        return np.isclose(np.concatenate(x, axis=-1), self.price, rtol=1e-5, atol=0).all(axis=-1)
 
 
 def cereal(folder: Path) -> Cereal:

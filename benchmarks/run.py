@@ -7,9 +7,11 @@ import platform
 import warnings
 from functools import partial
 from importlib.metadata import version
+from pathlib import Path
 
 import batches
 import jax
+import real
 import robustness
 import singles
 import structures
@@ -19,6 +21,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", metavar="SECTION", help="by default all")
     parser.add_argument("--tables", metavar="PATH", help="tables.json, which four games need")
+    parser.add_argument("--real", metavar="PATH", type=Path, help="the public models' folder")
     arguments = parser.parse_args()
     sections = {
         "batch": batches.against_peers,
@@ -28,6 +31,7 @@ def main() -> None:
         "first-call": singles.first_calls,
         "large": singles.large,
         "robustness": partial(robustness.collection_runs, arguments.tables),
+        "real": partial(real.public_data, arguments.real),
         "lane-change": structures.lane_changes,
         "horizon": structures.horizons,
         "charging": structures.charging,
@@ -35,6 +39,8 @@ def main() -> None:
     }
     if unknown := set(arguments.sections) - set(sections):
         parser.error(f"no section {', '.join(unknown)}; choose from {', '.join(sections)}")
+    if arguments.real and (absent := real.missing_files(arguments.real)):
+        parser.error(f"{arguments.real} does not hold {', '.join(absent)}")
     jax.config.update("jax_enable_x64", True)
     warnings.filterwarnings("ignore", ".*solves failed")  # They are counted.
     singles.RESULTS.mkdir(exist_ok=True)
