@@ -15,6 +15,7 @@ from jaxgnep import collection
 
 ROOT = Path(__file__).parents[1]
 TABLES = ROOT.parent / "shared" / "collection" / "tables.json"
+REAL = ROOT.parent / "shared" / "real"
 LARGE = ("A.10b", "A.10c", "A.10d", "A.10e")
 SMALL = tuple(name for name in collection.NAMES if name not in LARGE)
 
