@@ -25,7 +25,7 @@ _HASTE = (
     ("xla_disable_hlo_passes", "while-loop-invariant-code-motion,simplify-while-loops"),
 )
 _TINY = 2**17  # Array entries read.
-_REMEMBERED = 64  # Signatures, which keep static fields alive.
+REMEMBERED = 64  # Signatures, which keep static fields alive.
 
 
 def compiled(function: Callable[P, T], long_running: bool = False) -> Callable[P, T]:
@@ -57,34 +57,15 @@ def compiled(function: Callable[P, T], long_running: bool = False) -> Callable[P
             return plain(*args, **kwargs)
         if long_running:
             return outermost(False)(*args, **kwargs)
-        key = _signature((args, kwargs))
+        key = signature((args, kwargs))
         if (tiny := is_tiny.get(key)) is None:
-            if len(is_tiny) >= _REMEMBERED:
+            if len(is_tiny) >= REMEMBERED:
                 is_tiny.clear()
             jaxpr = eqx.filter_make_jaxpr(plain)(*args, **kwargs)[0].jaxpr
             tiny = is_tiny[key] = _entries(jaxpr) <= _TINY
         return outermost(tiny)(*args, **kwargs)
 
     return call
-
-
-class Shortcut:
-    """Whether to try a smaller program first, so that the whole one need not be compiled.
-
-    Only a caller outside all transformations can look at its result. Once it has failed, calls
-    with the same signature go straight to the whole program.
-    """
-
-    def __init__(self) -> None:
-        self._closed: set[Hashable] = set()
-
-    def is_open(self, arguments: Any) -> bool:
-        return not (is_transformed() or (self._closed and _signature(arguments) in self._closed))
-
-    def close(self, arguments: Any) -> None:
-        if len(self._closed) >= _REMEMBERED:
-            self._closed.clear()
-        self._closed.add(_signature(arguments))
 
 
 def is_transformed() -> bool:
@@ -108,7 +89,7 @@ def _if_known(options: tuple[tuple[str, Any], ...]) -> tuple[tuple[str, Any], ..
     return options
 
 
-def _signature(tree: Any) -> Hashable:
+def signature(tree: Any) -> Hashable:
     """What decides a program's size. Of the user's functions it holds only a hash."""
     leaves, structure = jax.tree.flatten(tree)
     kinds = (leaf.shape if eqx.is_array(leaf) else leaf for leaf in leaves)

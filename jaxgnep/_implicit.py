@@ -13,6 +13,7 @@ from ._kkt.active import ActiveSet
 from ._kkt.linearization import KKT, first_known, reciprocal
 from ._kkt.scales import Scales, measured
 from ._linalg.jacobian import Jacobian, Restriction
+from ._partition import tail
 from ._problem import Point, Problem
 
 # A pytree whose leaves are all the traced inputs of the problem, those of its bounds included.
@@ -54,7 +55,7 @@ def _motion(recipe: Recipe, point: Point, recipe_tangent: PyTree) -> Point:
     def evaluate(recipe: Recipe, z: Array) -> tuple[Array, Point]:
         problem = recipe()
         x = jnp.where(kept[:n], z[:n], _pinned(problem, kkt))
-        multipliers = jnp.where(kept[n:], z[n:], 0)
+        multipliers = jnp.where(tail(kept, n), tail(z, n), 0)
         values = problem.evaluate(x, multipliers)
         conditions = jnp.where(kept, jnp.concatenate(values), 0) * restriction.rows
         return conditions, Point(x, multipliers, jnp.where(kept[:n], 0, -values.gradient))
@@ -79,7 +80,7 @@ def _motion(recipe: Recipe, point: Point, recipe_tangent: PyTree) -> Point:
 def restrict(kkt: KKT, scales: Scales, found: ActiveSet) -> Restriction:
     """The KKT system in the free variables and the active constraints' multipliers, balanced."""
     n, absolute = kkt.x.size, kkt.absolute()
-    kept = jnp.append(~found.active[:n], found.active[n:])
+    kept = jnp.append(~found.active[:n], tail(found.active, n))
 
     def inverse_sums(jacobian: Jacobian, factors: Array, otherwise: Array) -> Array:
         sums = jacobian.times(jnp.where(kept, factors, 0))

@@ -9,6 +9,24 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, Shaped
 
 
+def tail(vector: Shaped[Array, "size *rest"], start: int) -> Shaped[Array, "left *rest"]:
+    """`vector[start:]`, where that may be empty, as in a game with no constraints.
+
+    An empty slice of a concatenation makes XLA's importer lose the program's LAPACK calls.
+    """
+    return (
+        vector[start:]
+        if start < len(vector)
+        else jnp.zeros_like(vector, shape=(0, *vector.shape[1:]))
+    )
+
+
+def halves(
+    vector: Shaped[Array, " n+m"], n: int
+) -> tuple[Shaped[Array, " n"], Shaped[Array, " m"]]:
+    return vector[:n], tail(vector, n)
+
+
 @dataclass(frozen=True)
 class Partition:
     """Consecutive groups, stored as runs of `(number of groups, entries in each)`.
@@ -63,7 +81,11 @@ class Partition:
         """One array for each run, with a leading axis over its groups."""
         parts, start = [], 0
         for count, size in self.runs:
-            run = jax.lax.slice_in_dim(values, start, start + count * size)
+            run = (
+                jax.lax.slice_in_dim(values, start, start + count * size)
+                if size
+                else tail(values, len(values))
+            )
             parts.append(run.reshape(count, size, *values.shape[1:]))
             start += count * size
         return parts

@@ -6,17 +6,20 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
-from ._compile import Shortcut, compiled
 from ._model.game import Game
 from ._model.lowering import check_values
 from ._solution import Solution, describe, is_concrete
 from ._solvers.base import Solver
+from ._stages import in_stages
 from ._task import Task
 
-_run = compiled(Task.run)
-_COMMON_PATH = Shortcut()
+
+@in_stages
+def _run(task: Task) -> tuple[Solution, Array]:
+    solution = task.run()
+    return solution, solution.success
 
 
 def solve(
@@ -48,14 +51,7 @@ def solve(
         log: Print them as the solve runs.
     """
     task = Task.of(game, x0, params, solver, tol)
-    if history or log:
-        task = replace(task, history=bool(history), log=bool(log))
-    elif (short := task.common_path()) is not None and _COMMON_PATH.is_open(task):
-        solution = _run(short)
-        if is_concrete(solution.success) and np.asarray(solution.success):
-            return solution
-        _COMMON_PATH.close(task)
-    solution = _run(task)
+    solution = _run(replace(task, history=bool(history), log=bool(log)) if history or log else task)
     if is_concrete(solution.success) and np.asarray(solution.success):
         return solution
     if is_concrete(solution):

@@ -63,7 +63,7 @@ class Task(eqx.Module):
     def common_path(self) -> "Task | None":
         """The same task for a smaller program, which gives the same answer wherever it succeeds."""
         solver = self.solver._common_path()
-        return None if solver is None else replace(self, solver=solver)
+        return None if solver is None or self.log else replace(self, solver=solver)
 
     def run(self) -> Solution:
         lowered = Lowered(self)

@@ -19,7 +19,6 @@ from .._model.game import keys
 from .._model.responses import member_of, response_games
 from .._problem import Problem, Values
 from .._solution import Status
-from .._solvers.accelerated import AcceleratedALM
 from .._task import Lowered, Task
 from .scan import scan
 from .starts import draw_within
@@ -29,7 +28,6 @@ _SHARPER = 0.1  # The search's tolerance, as a part of the verdict's.
 _NUDGE = 1e-2  # In lengths. No derivative shows that a player can gain at an inflection point.
 _SCANNED = 32  # The most variables of a player that are scanned: those whose terms are faintest.
 _ROUNDING = 16  # A gain within so many `eps` of the objective is none.
-_SEARCH = AcceleratedALM(restarts=0)
 
 
 class Response(NamedTuple):
@@ -38,6 +36,7 @@ class Response(NamedTuple):
     is_content: Bool[Array, ""]  # It has no gain beyond the tolerance.
     success: Bool[Array, ""]
     second_order: Bool[Array, ""]
+    is_complete: Bool[Array, ""]  # The solver succeeded from every start.
 
 
 class _Sizes(NamedTuple):
@@ -114,7 +113,7 @@ class Context:
 
         def respond(i: Int[Array, ""] | None) -> Response:
             player, own = first + (0 if i is None else i), [member_of(task.x0[name], i)]
-            alone = Lowered(Task(games(i), own, None, None, _SEARCH, _SHARPER * self.tol))
+            alone = Lowered(Task(games(i), own, None, None, task.solver, _SHARPER * self.tol))
             its_sizes = _Sizes(*(alone.layout.flatten([member_of(size, i)]) for size in sizes))
             key = jax.random.fold_in(self.key, player) if self.search else self.key
             return _respond(alone, self.is_feasible[player], its_sizes, self.tol, self.search, key)
@@ -149,7 +148,7 @@ def _respond(
     starts = jnp.stack([own, own + nudge, own - nudge])
     if search:
         starts = jnp.vstack([starts, draw_within(problem, own, sizes.lengths, search, key)])
-    runs = jax.vmap(lambda x: alone.moved(problem, x).run())(starts)
+    runs = jax.lax.map(lambda x: alone.moved(problem, x).run(), starts)  # `vmap` compiles longer.
 
     reached = KKT(problem, runs.point.x[0], runs.point.multipliers[0])
     _, scales = measured(reached, runs.point.bound_multipliers[0] != 0)
@@ -166,6 +165,7 @@ def _respond(
     faintest = jnp.argsort(jnp.where(problem.is_fixed, jnp.inf, sizes.costs))[:_SCANNED]
     positions, values = scan(problem, cost, base, sizes.lengths, faintest)
     its_own = (tol * sizes.costs + sizes.owed)[faintest] + rounding
+    its_own += sizes.noise[faintest] * jnp.abs(positions - base[faintest])
     values = jnp.where(is_feasible & (level - values > its_own), values, jnp.inf)
     k = jnp.argmin(values)
     best = jnp.where(values[k] < lowest, base.at[faintest[k]].set(positions[k]), best)
@@ -179,6 +179,7 @@ def _respond(
         is_content=(level - lowest <= allowed) & (values[k] == jnp.inf),
         success=has_ended[:3].all() & ~is_lost & ~jnp.any(runs.status == Status.diverged),
         second_order=has_ended[0] & ~is_saddle,
+        is_complete=runs.solved.all(),
     )
 
 

@@ -7,12 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from .._compile import compiled
 from .._model.game import Game, keys, like
 from .._solution import Report, format_tree, is_concrete
+from .._solvers.accelerated import AcceleratedALM
 from .._solvers.base import check_count
+from .._stages import in_stages
 from .._task import Task
 from .response import Context, as_key
+
+_SEARCH = AcceleratedALM(restarts=0)  # Another start would lead to another valley.
 
 
 class Verification(Report):
@@ -92,7 +95,8 @@ def verify(
         key: The random key for them. By default a fixed one.
     """
     check_count(search, "search", 0)
-    return _verify(Task.of(game, x, params, tol=tol), int(search), as_key(key))
+    task, key = Task.of(game, x, params, _SEARCH, tol), as_key(key)
+    return _verify(task, int(search), key)
 
 
 def best_response(
@@ -110,7 +114,7 @@ def best_response(
     `player` is an index or a name in the game's players. Each member of a population responds on
     its own. The other arguments are those of `verify`.
     """
-    task = Task.of(game, x, params, tol=tol)
+    task = Task.of(game, x, params, _SEARCH, tol)
     check_count(search, "search", 0)
     if player not in keys(game.players):
         raise ValueError(f"There is no player {player!r}. The players are {keys(game.players)}.")
@@ -118,8 +122,8 @@ def best_response(
     return _best_response(task, position, int(search), as_key(key))
 
 
-@compiled
-def _verify(task: Task, search: int, key: PRNGKeyArray) -> Verification:
+@in_stages
+def _verify(task: Task, search: int, key: PRNGKeyArray) -> tuple[Verification, Array]:
     context, players = Context(task, search, key), task.game.players
     each = [context.responses(name) for name in keys(players)]
     found = jax.tree.map(
@@ -128,14 +132,16 @@ def _verify(task: Task, search: int, key: PRNGKeyArray) -> Verification:
     gains = jnp.where(found.success, jnp.maximum(found.gain, 0), jnp.nan)
     passes = context.is_feasible & found.success & found.is_content & found.second_order
     responses = like(players, [response.strategy for response in each])
-    return Verification(
+    verdict = Verification(
         passes.all(), passes, gains, context.violations, found.second_order, responses
     )
+    return verdict, found.is_complete.all()
 
 
-@compiled
-def _best_response(task: Task, position: int, search: int, key: PRNGKeyArray) -> BestResponse:
+@in_stages
+def _best_response(
+    task: Task, position: int, search: int, key: PRNGKeyArray
+) -> tuple[BestResponse, Array]:
     found = Context(task, search, key).responses(keys(task.game.players)[position])
-    return BestResponse(
-        found.strategy, jnp.where(found.success, found.gain, jnp.nan), found.success
-    )
+    gain = jnp.where(found.success, found.gain, jnp.nan)
+    return BestResponse(found.strategy, gain, found.success), found.is_complete.all()

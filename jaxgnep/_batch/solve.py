@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -74,9 +75,11 @@ def solve_batch(
 def _in_stages(batched: Task, common: Task, size: int, solve: Callable[..., Solution]) -> Solution:
     """All games take the common path, and only those that fail there need the whole program."""
     short = common.common_path()
-    solutions = solve(batched, short or common, size)
+    if short is None:
+        return jax.device_put(solve(batched, common, size))
+    solutions = solve(replace(batched, solver=short.solver), short, size)
     hard = np.flatnonzero(~solutions.success)
-    if short and hard.size:
+    if hard.size:
         again = solve(jax.tree.map(lambda leaf: np.asarray(leaf)[hard], batched), common, hard.size)
         for old, new in zip(*map(jax.tree.leaves, (solutions, again)), strict=True):
             old[hard] = new

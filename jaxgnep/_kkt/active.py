@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._partition import halves, tail
 from .linearization import KKT
 from .residuals import natural_residual, pairs
 from .scales import Scales
@@ -30,15 +31,15 @@ class ActiveSet(NamedTuple):
         below, above, functions = pairs(kkt, scales)
         at_lower = below[:n] <= jnp.maximum(functions[:n], noise)
         at_upper = above[:n] <= jnp.maximum(-functions[:n], noise)
-        held = functions[n:] <= jnp.maximum(below[n:], noise)
+        held = tail(functions, n) <= jnp.maximum(tail(below, n), noise)
         active = jnp.concatenate([at_lower | at_upper, held])
-        multipliers = jnp.concatenate([jnp.abs(functions[:n]), below[n:]])
+        multipliers = jnp.concatenate([jnp.abs(functions[:n]), tail(below, n)])
         movable = jnp.concatenate([~problem.is_fixed, ~problem.is_equality])
         return ActiveSet(active, active & movable & (multipliers <= _SAFETY * noise), noise)
 
 
 def way_down(kkt: KKT, scales: Scales, held: Bool[Array, " n+m"]) -> Float[Array, " n"]:
     """For each player at a saddle or a maximum, a direction that keeps what is `held`."""
-    at_bound, rows = jnp.split(held, [kkt.x.size])
+    at_bound, rows = halves(held, kkt.x.size)
     variables, balance = kkt.problem.variables, scales.balance
     return balance * kkt.jacobian.negative_curvature(variables, balance, ~at_bound, rows)

@@ -25,7 +25,7 @@ class Factors(NamedTuple):
         """A singular matrix gives a result that is not finite."""
         if self.order is None:
             return _gauss_jordan(self.matrix, rhs)
-        return piecewise(_substitute, self.matrix.size * rhs.shape[1])(*self, rhs)
+        return piecewise(_substitute, self.matrix.size * rhs.shape[1])(self.matrix, self.order, rhs)
 
 
 def factorize(matrix: Float[Array, "n n"], columns: int = 1) -> Factors:

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._partition import Partition
+from .._partition import Partition, halves
 from .limit import DenseLimit
 
 LinearMap = Callable[[Float[Array, " n+m"]], Float[Array, " n+m"]]
@@ -74,7 +74,7 @@ class Jacobian(eqx.Module):
     def times_a(self, vector: Float[Array, " n"]) -> Float[Array, " m"]: ...
 
     def times(self, vector: Float[Array, " n+m"]) -> Float[Array, " n+m"]:
-        first, second = jnp.split(vector, [self.sizes[0]])
+        first, second = halves(vector, self.sizes[0])
         return jnp.append(self.times_h(first) + self.times_b(second), self.times_a(first))
 
     @abc.abstractmethod

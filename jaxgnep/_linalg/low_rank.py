@@ -125,8 +125,8 @@ class LowRankJacobian(StructuredJacobian):
         It goes a group of blocks at a time, which keeps its temporary arrays small.
         """
         (count, d, k), size = self.left.shape, min(len(self.blocks), _GROUP)
-        arrays = self.blocks, self.own, scale, diagonal, weights, lengths
-        arrays += self.left, self.right, self.shared
+        own = self.blocks, self.own, scale, diagonal, weights, lengths
+        arrays = *own, self.left, self.right, self.shared
 
         def add_group(group: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
             first = jnp.minimum(group * size, count - size)  # The last group overlaps.

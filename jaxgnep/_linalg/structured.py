@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._partition import tail
 from .._precision import Precision
 from .jacobian import Jacobian, LinearMap, NewtonSystem, Restriction
 
@@ -36,8 +37,8 @@ class StructuredJacobian(Jacobian):
                 scale=rows[:n],
                 diagonal=jnp.where(kept[:n], damping, jnp.ones_like(rows[:n])),
                 rhs=residual[:n],
-                weights=columns[n:] * rows[n:] / damping,
-                shift=-columns[n:] * residual[n:] / damping,
+                weights=tail(columns, n) * tail(rows, n) / damping,
+                shift=-tail(columns, n) * tail(residual, n) / damping,
             )
             z += jnp.where(kept, jnp.concatenate(self.solve(system)[0]), 0)
             return z, goal - rows * self.times(z), jnp.abs(residual).max(), count + 1

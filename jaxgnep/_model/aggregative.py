@@ -10,6 +10,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._linalg.low_rank import LowRankJacobian
+from .._partition import halves
 from .._problem import Problem, Values
 from .blocks import finite_unless, without_infinite_limits
 from .checks import check_function, check_functions
@@ -144,7 +145,7 @@ class _AggregativeProblem(Problem):
 
     def _each(self, function: Callable[..., Any], x: Array, multipliers: Array) -> Any:
         own, index = self._members(x)
-        mine, common = jnp.split(multipliers, [multipliers.size - self.rows.last_size])
+        mine, common = halves(multipliers, multipliers.size - self.rows.last_size)
         mine = mine.reshape(index.size, mine.size // index.size)
         return jax.vmap(function, (0, None, 0, 0, None))(own, self._total(x), index, mine, common)
 

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._linalg.dense import DenseJacobian
+from .._partition import halves
 from .._problem import Point, Problem, Values
 from .complementarity import Equation, between
 
@@ -95,8 +96,8 @@ class Subproblem(NamedTuple):
             upper=jnp.where(upper, problem.upper, jnp.inf),
         )
 
-    def _split(self, z: Array) -> list[Array]:
-        return jnp.split(z, [self.problem.lower.size])
+    def _split(self, z: Array) -> tuple[Array, Array]:
+        return halves(z, self.problem.lower.size)
 
     def _point(self, z: Array) -> tuple[Point, Sides]:
         x, mu = self._split(z)

@@ -10,6 +10,7 @@ from ..._control import select, when_any
 from ..._kkt.linearization import KKT
 from ..._kkt.residuals import natural_residual
 from ..._kkt.scales import Scales
+from .infeasibility import have_outgrown
 from .interior import loses_sight
 from .safeguard import Safeguard
 from .search import overreaches
@@ -31,27 +32,33 @@ def judge(
     accepted = is_usable & ~overreached
 
     newton = state.newton.after(residual, fall, search.is_bent, kkt.problem.precision.tol)
-    state = replace(state, newton=select(accepted & in_newton, newton, state.newton))
+    state = replace(state, scales=scales, newton=select(accepted & in_newton, newton, state.newton))
     stuck = (in_newton & state.newton.is_stuck) | (~accepted & search.is_exhausted)
     trial = Trial(kkt, scales, residual, is_usable, accepted, accepted, stuck, False)
     if state.plan.is_whole:
-        state, trial = _in_later_phases(state, trial)
+        state, trial = _in_later_phases(state, trial, old)
     search = select(trial.is_accepted, search.after(move), search.shortened(move, overreached))
-    return replace(state, search=search, scales=select(trial.is_renewed, scales, old)), trial
+    return replace(state, search=search, scales=select(trial.is_renewed, state.scales, old)), trial
 
 
-def _in_later_phases(state: Iteration, trial: Trial) -> tuple[Iteration, Trial]:
+def _in_later_phases(state: Iteration, trial: Trial, old: Scales) -> tuple[Iteration, Trial]:
     is_fresh = state.search.is_fresh
-    is_lost = loses_sight(trial.scales, state.scales) & ~is_fresh
+    is_lost = loses_sight(trial.scales, old) & ~is_fresh
     stuck = trial.is_stuck | (state.in_interior & (state.interior.is_stuck | is_lost))
     stuck |= (state.phase > NEWTON) & is_fresh & ~trial.is_usable
-    outcome = _Outcome(trial.is_accepted, trial.is_renewed, stuck, state.phase == ENTRY)
-    safeguard, outcome = when_any(
-        state.in_outer_loop & ~state.record.done,
-        lambda: _in_outer_loop(state, trial._replace(is_stuck=stuck)),
-        (state.safeguard, outcome),
+    # Multipliers that cannot make the constraints hold would grow until they overflow.
+    may_prove = trial.is_usable & ~state.in_outer_loop & have_outgrown(trial.kkt, state.gauge)
+    stuck |= when_any(
+        may_prove & ~state.record.done, lambda: state.proves_infeasible(trial), jnp.array(False)
     )
-    return replace(state, safeguard=safeguard), trial._replace(**outcome._asdict())
+    outcome = _Outcome(trial.is_accepted, trial.is_renewed, stuck, state.phase == ENTRY)
+    safeguard, scales, outcome = when_any(
+        state.in_outer_loop & ~state.record.done,
+        lambda: _in_outer_loop(state, trial._replace(is_stuck=stuck), old),
+        (state.safeguard, trial.scales, outcome),
+    )
+    state = replace(state, safeguard=safeguard, scales=scales)
+    return state, trial._replace(**outcome._asdict())
 
 
 class _Outcome(NamedTuple):
@@ -63,19 +70,27 @@ class _Outcome(NamedTuple):
     is_through: Bool[Array, ""]
 
 
-def _in_outer_loop(state: Iteration, trial: Trial) -> tuple[Safeguard, _Outcome]:
+def _in_outer_loop(
+    state: Iteration, trial: Trial, frozen: Scales
+) -> tuple[Safeguard, Scales, _Outcome]:
     """A step must lower the subproblem's merit, unless it was bent to go downhill."""
     kkt, scales, search, old = trial.kkt, trial.scales, state.search, state.safeguard
-    merit = jnp.linalg.norm(old.equation(kkt, state.scales).residual)
+    merit = jnp.linalg.norm(old.equation(kkt, frozen).residual)
     accepted = trial.is_accepted & (search.is_fresh | search.is_bent | (merit < old.merit))
     renewed = accepted & (search.is_fresh | old.is_solved(merit))
     solved = select(search.is_fresh, old, old.after_success(kkt, state.gauge, scales))
-    new = select(renewed, solved.aim(kkt, scales), old).after_pass(accepted, renewed)
+    its_scales = solved.in_its_scales(kkt, scales)
+    new = select(renewed, solved.aim(kkt, its_scales), old).after_pass(accepted, renewed)
     fails = jnp.where(accepted, new.is_too_slow, search.rejections >= _MOST_GUARDED_REJECTIONS)
-    through = jnp.where(state.phase == PENALTY, new.has_relapsed(kkt, scales), new.is_near)
-    return new, _Outcome(
-        is_accepted=accepted,
-        is_renewed=renewed,
-        is_stuck=trial.is_stuck | fails | new.suspects_infeasibility,
-        is_through=through & renewed & ~search.is_fresh,
+    has_relapsed = new.has_relapsed(kkt, scales) & ~state.restarts.is_proven
+    through = jnp.where(state.phase == PENALTY, has_relapsed, new.is_near)
+    return (
+        new,
+        its_scales,
+        _Outcome(
+            is_accepted=accepted,
+            is_renewed=renewed,
+            is_stuck=trial.is_stuck | fails | new.suspects_infeasibility,
+            is_through=through & renewed & ~search.is_fresh,
+        ),
     )

@@ -9,34 +9,38 @@ from ..._control import select, when_any
 from ..._linalg.jacobian import Direction
 from ..complementarity import Equation
 from .interior import Interior, Pairs
-from .newton import damping, smoothed
-from .state import Iteration, Trial
-from .system import bend, bent, newton_system
+from .newton import newton_pull, smoothed
+from .state import NEWTON, Iteration, Trial
+from .system import Damping, bend, bent, least_damping, newton_system
 
 
 def advance(state: Iteration, trial: Trial) -> Iteration:
     kkt, scales, safeguard = trial.kkt, state.scales, state.safeguard
     equation, pull = _equation(state, trial)
-    error = select(state.in_outer_loop, 0 * trial.error, trial.error)  # Its pull is an anchor's.
-    system = newton_system(kkt, scales, equation, pull, error)
+    least = least_damping(kkt.problem, scales, state.search.direction)
+    to_zero = select(state.in_outer_loop, 0 * least, trial.error**2)  # That loop has its anchor.
+    damping = Damping(pull, least, to_zero)
+    system = newton_system(kkt, scales, equation, damping)
     extra, is_bent = bend(kkt, scales, system, state.search.bent_radius)
     direction, resolve = kkt.jacobian.solve(bent(system, scales, extra))
 
     def for_targets(targets: Pairs) -> Direction:
         equation = state.interior.equation(kkt, scales, targets)
-        other = newton_system(kkt, scales, equation, pull, error)
+        other = newton_system(kkt, scales, equation, damping)
         return resolve(other.rhs, other.shift)
 
     def corrected() -> tuple[Interior, Direction, Array]:
         return state.interior.corrected(kkt, direction, for_targets, trial.error)
 
-    whole_step = state.interior, direction, jnp.ones_like(error)
+    whole_step = state.interior, direction, jnp.ones_like(least)
     interior, direction, length = when_any(state.in_interior, corrected, whole_step)
     norm = select(state.in_outer_loop, safeguard.error, jnp.linalg.norm(trial.residual))
-    search = state.search.along(kkt, jnp.append(*direction), length, norm, is_bent)
+    (dx, dy), may_stretch = direction, (state.phase == NEWTON) & ~is_bent.any()
+    newton = state.newton.striding(kkt.x, dx / scales.lengths, may_stretch)
+    search = state.search.along(kkt, jnp.append(newton.stretch * dx, dy), length, norm, is_bent)
     if state.plan.is_whole:
         safeguard = safeguard._replace(merit=jnp.linalg.norm(equation.residual))
-    return replace(state, search=search, interior=interior, safeguard=safeguard)
+    return replace(state, search=search, newton=newton, interior=interior, safeguard=safeguard)
 
 
 def _equation(state: Iteration, trial: Trial) -> tuple[Equation, Float[Array, " n+m"]]:
@@ -46,7 +50,7 @@ def _equation(state: Iteration, trial: Trial) -> tuple[Equation, Float[Array, " 
     mu, force, pull = when_any(
         state.in_outer_loop,
         lambda: (safeguard.mu, safeguard.force(kkt, scales), safeguard.pull),
-        (state.newton.mu, none, none + damping(jnp.linalg.norm(trial.residual))),
+        (state.newton.mu, none, none + newton_pull(jnp.linalg.norm(trial.residual))),
     )
     return when_any(
         state.in_interior,

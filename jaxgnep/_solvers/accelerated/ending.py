@@ -60,7 +60,7 @@ def _in_whole(
     is_over = is_solved | is_doubtful | failure.has_failed
     has_hope = failure.has_failed & ~past.is_pointless(kkt, scales, is_infeasible)
     again = (is_doubtful | has_hope) & may_restart & ~record.done
-    record = record.explain(is_over & ~again, Status.stalled)
+    record = record.explain(is_doubtful & ~again, Status.stalled)
     record = replace(record, done=record.done | (is_over & ~again))
     state = replace(state, record=record, restarts=past)
 

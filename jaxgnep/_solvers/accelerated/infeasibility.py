@@ -12,12 +12,20 @@ from ..._kkt.scales import Gauge, Scales
 from ..._linalg.jacobian import Jacobian
 
 _REACH = 10  # A slope that cancels to within `tol` counts over so many lengths, not for ever.
+_ROUNDING = 0.1  # A weighted violation below this part of `tol` proves nothing.
 _MARGIN = 0.5  # The most that a move may undo of the weighted violation.
+
+
+def have_outgrown(kkt: KKT, gauge: Gauge) -> Bool[Array, ""]:
+    """The cheap test: whether a multiplier has grown so much that a proof may succeed."""
+    return jnp.any(jnp.abs(kkt.multipliers) * kkt.problem.precision.tol**0.5 > gauge.multipliers)
 
 
 def no_player_can_comply(kkt: KKT, gauge: Gauge, scales: Scales) -> Bool[Array, ""]:
     """Each moves alone and minds its own constraints, so the others may yet give way."""
-    return _cannot_undo(kkt, gauge, scales, kkt.jacobian)
+    # Once the multipliers have outgrown the objectives, the curvature is the constraints'.
+    is_curved = have_outgrown(kkt, gauge) & (kkt.curvature > 0)
+    return _cannot_undo(kkt, gauge, scales, kkt.jacobian, jnp.where(is_curved, kkt.curvature, 0))
 
 
 def proves_infeasible(
@@ -33,10 +41,12 @@ def proves_infeasible(
     rounding = precision.tol * (scales.constraints + jnp.abs(there))
     affine = jnp.sum(weights * (rounding - jnp.abs(off_tangent))) > 0
     moderate = jnp.all(weights < precision.far * gauge.multipliers)  # Or a penalty would overflow.
-    return affine & moderate & _cannot_undo(kkt, gauge, scales, kkt.jacobian.transpose())
+    return affine & moderate & _cannot_undo(kkt, gauge, scales, kkt.jacobian.transpose(), 0.0)
 
 
-def _cannot_undo(kkt: KKT, gauge: Gauge, scales: Scales, slopes: Jacobian) -> Bool[Array, ""]:
+def _cannot_undo(
+    kkt: KKT, gauge: Gauge, scales: Scales, slopes: Jacobian, curvature: Array | float
+) -> Bool[Array, ""]:
     """The `B` of `slopes` holds the gradients along which a violation might be undone."""
     problem, tol, weights = kkt.problem, kkt.problem.precision.tol, _growing(kkt, gauge)
     slope = slopes.times_b(weights)
@@ -45,8 +55,9 @@ def _cannot_undo(kkt: KKT, gauge: Gauge, scales: Scales, slopes: Jacobian) -> Bo
     room = jnp.where(
         jnp.abs(slope) <= tol * terms, jnp.minimum(room, _REACH * scales.lengths), room
     )
+    room = jnp.fmin(room, _REACH * jnp.abs(slope) / curvature)
     undone = jnp.sum(jnp.abs(slope) * room, where=slope != 0)
-    rounding = tol * jnp.sum(jnp.abs(weights) * scales.constraints)
+    rounding = _ROUNDING * tol * jnp.sum(jnp.abs(weights) * scales.constraints)
     return undone + rounding < _MARGIN * jnp.sum(weights * kkt.values.constraints)
 
 

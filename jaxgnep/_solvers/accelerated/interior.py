@@ -13,12 +13,13 @@ from jaxtyping import Array, Bool, Float
 from ..._kkt.linearization import KKT
 from ..._kkt.scales import Scales, mean_costs
 from ..._linalg.jacobian import Direction
+from ..._partition import tail
 from ..._problem import Problem
 from ..complementarity import Equation
 from .progress import Progress
 
 _DEPTH = 0.5  # The first gaps, in lengths. They grow with the start's error.
-_FORCE = 10.0  # The first products, in costs. Too high costs a step, and too low costs many.
+_FORCE = 300.0  # The first products, in costs. Too high costs a step, and too low costs many.
 # The products fall no lower than this part of what the unbalanced gradient would make of them. On
 # a steep objective, such as a congested road's, they would otherwise run ahead and jam the steps.
 _LAG = 0.1
@@ -65,7 +66,7 @@ class Interior(NamedTuple):
         weights = jnp.where(exists, _FORCE * costs, 0)
         new = Interior.unused(problem)._replace(slacks=slacks, weights=weights)
         forces = weights / new._gaps(kkt)
-        return new._replace(forces=forces[: 2 * n]), forces[2 * n :]
+        return new._replace(forces=forces[: 2 * n]), tail(forces, 2 * n)
 
     @property
     def is_stuck(self) -> Bool[Array, ""]:
@@ -82,7 +83,7 @@ class Interior(NamedTuple):
         # An equality is an inequality with no slack.
         force = jnp.where(problem.is_equality, 1, kkt.multipliers / scales.multipliers)
         slack = jnp.where(problem.is_equality, 0, self.slacks / scales.constraints)
-        rows = -force * kkt.values.constraints - targets[2 * n :] / scales.multipliers
+        rows = -force * kkt.values.constraints - tail(targets, 2 * n) / scales.multipliers
         total = force + slack
         return Equation(
             residual=jnp.append(give * gradient, rows / (scales.constraints * total)),
@@ -111,7 +112,7 @@ class Interior(NamedTuple):
             """Of the gaps and the forces, and the length at which the first of them is zero."""
             dx, dy = direction
             wanted = targets - gaps * forces
-            slacks = (wanted[2 * n :] - self.slacks * dy) / kkt.multipliers
+            slacks = (tail(wanted, 2 * n) - self.slacks * dy) / kkt.multipliers
             of_gaps = jnp.where(exists, jnp.concatenate([dx, -dx, slacks]), 0)
             of_forces = jnp.append(((wanted - forces * of_gaps) / gaps)[: 2 * n], dy)
             of_forces = jnp.where(exists, of_forces, 0)
@@ -134,7 +135,7 @@ class Interior(NamedTuple):
         length = jnp.minimum(fraction * longest, 1)
         left = jnp.maximum(self.left * (1 - length * (1 - centring)), precision.eps**2)
         stepped = Interior(
-            slacks=self.slacks + length * of_gaps[2 * n :],
+            slacks=self.slacks + length * tail(of_gaps, 2 * n),
             forces=self.forces + length * of_forces[: 2 * n],
             weights=self.weights,
             left=left,

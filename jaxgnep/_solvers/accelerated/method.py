@@ -5,6 +5,7 @@ functions are compiled once, and under `vmap` a member in trouble costs its neig
 per pass than any other.
 """
 
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -48,7 +49,7 @@ class AcceleratedALM(Solver):
         return _Method(Plan(self.max_steps, self.restarts))
 
     def _common_path(self) -> Solver:
-        return _Planned(Plan(self.max_steps, restarts=0, is_whole=False))
+        return _newton_only(self.max_steps)
 
 
 class _Planned(Solver):
@@ -58,6 +59,11 @@ class _Planned(Solver):
 
     def _method(self, problem: Problem, layout: Any) -> Method:
         return _Method(self.plan)
+
+
+@functools.cache
+def _newton_only(max_steps: int) -> Solver:
+    return _Planned(Plan(max_steps, restarts=0, is_whole=False))
 
 
 # Every player goes downhill from the start in short steps, so it stays in the start's valley.

@@ -1,6 +1,6 @@
 """The first phase: full Newton steps on the smoothed KKT conditions. Most games end in it."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -21,16 +21,24 @@ _PATIENCE = 4  # Poor steps before the phase is given up.
 # and at the level of rounding, where a tiny variable may still be settling.
 _UNJUDGED = 0.1
 _GOOD = 0.04  # Even good steps count a little, as they also lead along a flat tail for ever.
+# A step that repeats the last to within this part of its size is creeping along a power law. Such
+# steps are stretched, each twice as much as the last.
+_REPEATS = 0.1
+_LEAST_STRIDE = 1e-2  # In lengths. Shorter steps are not worth it, and may be rounding.
+_OUTWARD, _INWARD = 3.0, 0.9  # The longest stretched moves. One towards zero must not cross it.
 
 
 class Newton(NamedTuple):
     mu: Float[Array, ""]  # The smoothing, which never grows.
     progress: Progress
     has_bent: Bool[Array, ""]
+    stride: Float[Array, " n"]  # The last Newton step, in lengths.
+    stretch: Float[Array, ""]  # The factor that it was given.
 
     @staticmethod
-    def begin(dtype: Any) -> "Newton":
-        return Newton(jnp.full((), jnp.inf, dtype), Progress.none(dtype), jnp.array(False))
+    def begin(x: Float[Array, " n"]) -> "Newton":
+        one, progress = jnp.ones((), x.dtype), Progress.none(x.dtype)
+        return Newton(one * jnp.inf, progress, jnp.array(False), jnp.zeros_like(x), one)
 
     def after(
         self, residual: Float[Array, " n+m"], fall: Float[Array, ""], bent: Array, tol: float
@@ -42,7 +50,16 @@ class Newton(NamedTuple):
             has_bent | (error < tol), _UNJUDGED, jnp.where(fall > _GOOD_STEP, 1, _GOOD)
         )
         progress = self.progress.after(error, _PROGRESS, cost.astype(error.dtype))
-        return Newton(jnp.where(error < tol, 0, jnp.minimum(self.mu, mu)), progress, has_bent)
+        mu = jnp.where(error < tol, 0, jnp.minimum(self.mu, mu))
+        return self._replace(mu=mu, progress=progress, has_bent=has_bent)
+
+    def striding(self, x: Array, stride: Float[Array, " n"], may_stretch: Array) -> "Newton":
+        """With the `stretch` for the step `stride` from `x`."""
+        size = jnp.abs(stride).max()
+        repeats = (jnp.abs(stride - self.stride).max() < _REPEATS * size) & (size > _LEAST_STRIDE)
+        most = jnp.min(jnp.where(stride * x < 0, _INWARD, _OUTWARD) / jnp.abs(stride))
+        stretch = jnp.where(repeats & may_stretch, jnp.clip(most, 1, 2 * self.stretch), 1)
+        return self._replace(stride=stride, stretch=stretch)
 
     @property
     def is_stuck(self) -> Bool[Array, ""]:
@@ -55,5 +72,5 @@ def smoothed(kkt: KKT, scales: Scales, mu: Array, force: Array | float = 0.0) ->
     return between(below, above if kkt.problem.has_upper else None, functions + force, mu)
 
 
-def damping(error: Float[Array, ""]) -> Float[Array, ""]:
+def newton_pull(error: Float[Array, ""]) -> Float[Array, ""]:
     return jnp.minimum(_DAMPING * error, _MOST_DAMPING)

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..._control import select
-from .infeasibility import proves_infeasible
 from .interior import Interior, entry
 from .safeguard import Safeguard
 from .state import ENTRY, INTERIOR, MULTIPLIERS, NEWTON, PENALTY, Iteration, Trial
@@ -43,7 +42,7 @@ def next_phase(state: Iteration, trial: Trial) -> Iteration:
     retry = state.go_to(problem, NEWTON, kkt.unknowns)
 
     is_outer = phase >= MULTIPLIERS
-    proven = is_usable & proves_infeasible(kkt, state.gauge, scales, start.x, start.constraints)
+    proven = is_usable & state.proves_infeasible(trial)
     hopeless = (phase != PENALTY) & is_stuck & (proven | safeguard.suspects_infeasibility)
     penalised = outer_loop(safeguard.penalised(kkt, scales), PENALTY)
     rules = [  # The first that applies.

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._kkt.active import ActiveSet, way_down
 from ..._kkt.linearization import KKT
 from ..._kkt.scales import Scales
+from ..._partition import halves
 from ..._problem import Problem
 from .start import downhill, elsewhere, origin
 
@@ -28,7 +29,7 @@ class Doubt(NamedTuple):
     def at(kkt: KKT, scales: Scales) -> "Doubt":
         found = ActiveSet.at(kkt, scales)
         way = way_down(kkt, scales, found.active & ~found.weak)
-        weak_bounds, weak_rows = jnp.split(found.weak, [way.size])
+        weak_bounds, weak_rows = halves(found.weak, way.size)
         crosses = kkt.absolute().transpose().times_a(jnp.abs(way)) > 0
         blocked = jnp.any(weak_bounds & (way != 0)) | jnp.any(weak_rows & crosses)
         return Doubt(way, jnp.any(way != 0) & ~blocked)
@@ -57,6 +58,11 @@ class Restarts(NamedTuple):
 
     def with_proof(self, proven: Bool[Array, ""]) -> "Restarts":
         return self._replace(proofs=self.proofs + proven)
+
+    @property
+    def is_proven(self) -> Bool[Array, ""]:
+        """Whether every attempt has found a proof, and no feasible point has refuted it."""
+        return (self.proofs > self.made) & ~self.saw_feasible
 
     def is_pointless(self, kkt: KKT, scales: Scales, infeasible: Array) -> Bool[Array, ""]:
         """Whether two attempts have failed for the same reason.

@@ -11,9 +11,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._control import select
 from ..._kkt.linearization import KKT
 from ..._kkt.residuals import natural_residual
 from ..._kkt.scales import Gauge, Scales
+from ..._partition import tail
 from ..._problem import Problem
 from ..complementarity import Equation
 from .infeasibility import no_player_can_comply
@@ -22,13 +24,14 @@ from .progress import Progress
 
 RHO0, _TAU, _GAMMA = 10.0, 0.5, 4.0  # As in the paper, on the scaled game.
 _MOST_GROWTH = 100  # The factor by which one outer step may raise a multiplier.
-_SMOOTHING = 0.1  # Times the mean square of the residual at the outer iterate.
-_SOLVED = 0.3  # A subproblem is solved once this part of its first error is left.
+_SMOOTHING = 0.1  # Times the mean square of the residual. More can push the iterates away for ever.
+_SOLVED = 0.7  # A subproblem is solved once this part of its first error is left.
 _EASY_STEPS, _MOST_STEPS = 3, 5  # For one subproblem, which is then made harder or easier.
 _RELIEF, _GENTLE_RELIEF = 0.3, 0.8  # The factor on the proximal term after an easy subproblem.
 _BURDEN, _LEAST_BURDEN = 4.0, 1e-3  # Its factor after a failed one, and its least value then.
 _MOST_PROXIMAL = 1e5  # If even steps this short fail, the functions have a kink or a wall here.
 _RETRY, _GENTLE_RETRY = 1e-2, 1e-4  # The error at which Newton steps get another chance.
+_NEXT_RETRY = 1e-2  # If they fail, the factor by which the error must fall for the next.
 _PROOFS = 3  # Outer steps in a row in which no player can comply, before the penalty takes over.
 _RELAPSE = 1e-3  # If the penalty leaves less than this part of the violation, it can be removed.
 _PROGRESS, _PATIENCE = 0.9, 100  # The error must fall by this factor within so many passes.
@@ -108,12 +111,19 @@ class Safeguard(NamedTuple):
         progress = self.progress.after(jnp.where(renewed, self.error, jnp.inf), _PROGRESS)
         return self._replace(steps=self.steps + accepted, progress=progress)
 
+    def in_its_scales(self, kkt: KKT, scales: Scales) -> Scales:
+        """A pure penalty measures the constraints by their violation, however small that is."""
+        sizes = jnp.minimum(self.violation * scales.constraints, kkt.violation.max(initial=0))
+        multipliers = self._penalties(kkt.problem) * sizes
+        gradient = jnp.maximum(scales.gradient, kkt.absolute().times_b(multipliers))
+        penalised = scales._replace(multipliers=multipliers, gradient=gradient, constraints=sizes)
+        return select(self.penalty * sizes.sum() > 0, penalised, scales)
+
     def aim(self, kkt: KKT, scales: Scales) -> "Safeguard":
         """Set up the subproblem that begins at this point, the new outer iterate."""
         problem, penalised = kkt.problem, self.penalty > 0
-        dual = jnp.maximum(
-            1 / problem.rows.spread(self.rho), _violation(kkt, scales) / _MOST_GROWTH
-        )
+        growth = _MOST_GROWTH / jnp.clip(self.proximal, 1, _MOST_GROWTH)  # Less after failures.
+        dual = jnp.maximum(1 / problem.rows.spread(self.rho), _violation(kkt, scales) / growth)
         pure = scales.multipliers / self._penalties(problem) / scales.constraints
         aimed = self._replace(
             iterate=kkt.unknowns,
@@ -122,12 +132,14 @@ class Safeguard(NamedTuple):
             steps=jnp.int32(0),
         )
         squares = natural_residual(kkt, scales, aimed.force(kkt, scales)) ** 2
-        return aimed._replace(mu=_SMOOTHING * squares.mean(), error=jnp.sqrt(squares.sum()))
+        # Under a pure penalty no objective would stop the smoothing from pushing variables away.
+        mu = jnp.where(penalised, 0, _SMOOTHING * squares.mean())
+        return aimed._replace(mu=mu, error=jnp.sqrt(squares.sum()))
 
     def after_success(self, kkt: KKT, gauge: Gauge, scales: Scales) -> "Safeguard":
         """(S.3) to (S.5): the subproblem's multipliers are the new ones, and rho may grow."""
         problem, penalised = kkt.problem, self.penalty > 0
-        measure = jnp.sqrt(problem.rows.sum(natural_residual(kkt, scales)[kkt.x.size :] ** 2))
+        measure = jnp.sqrt(problem.rows.sum(tail(natural_residual(kkt, scales), kkt.x.size) ** 2))
         raised = jnp.minimum(_GAMMA * self.rho, 1 / problem.precision.damping)
         stuck = no_player_can_comply(kkt, gauge, scales)
         return self._replace(
@@ -147,8 +159,7 @@ class Safeguard(NamedTuple):
         )
 
     def after_retry(self) -> "Safeguard":
-        """If the Newton steps fail again, their next chance comes at a much lower error."""
-        return self._replace(retry_below=_RETRY * self.error)
+        return self._replace(retry_below=_NEXT_RETRY * self.error)
 
     def penalised(self, kkt: KKT, scales: Scales) -> "Safeguard":
         """A penalty that drowns the objectives leaves the paper's Feasibility GNEP."""

@@ -18,7 +18,8 @@ def measure(state: Iteration, kkt: KKT) -> tuple[Iteration, Scales, Bool[Array, 
     """The scales, and whether the point can be used. A start that the survey moves cannot."""
     search, unchanged = state.search, (state.gauge.lengths, kkt.x)
     lengths, x = when_any(state.phase == SURVEY, lambda: survey(kkt, state.was_held), unchanged)
-    gauge, has_moved = state.gauge._replace(lengths=lengths), jnp.any(x != kkt.x)
+    gauge = state.gauge._replace(lengths=lengths)
+    has_moved = (state.phase == SURVEY) & jnp.any(x != kkt.x)
     scales = Scales.at(kkt, gauge)
     is_usable = is_finite(kkt, scales) & ~has_moved
     is_usable &= search.is_fresh | ~underflows(kkt.problem, state.scales, scales)

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._kkt.linearization import KKT
 from ..._kkt.scales import Scales
+from ..._partition import tail
 from ..._problem import Problem
 
 # Radii and moves are measured in the variables' lengths.
@@ -60,7 +61,10 @@ class Search(NamedTuple):
         origin, move, reach = self.origin[:n], self.length * self.direction, self.radius * lengths
         low = jnp.maximum(problem.lower + kept * (origin - _finite(problem.lower)), origin - reach)
         high = jnp.minimum(problem.upper - kept * (_finite(problem.upper) - origin), origin + reach)
-        x, multipliers = jnp.clip(origin + move[:n], low, high), self.origin[n:] + move[n:]
+        x, multipliers = (
+            jnp.clip(origin + move[:n], low, high),
+            tail(self.origin, n) + tail(move, n),
+        )
         multipliers = jnp.where(problem.is_equality, multipliers, jnp.maximum(multipliers, 0))
         return problem.inside(x, 0.0), multipliers
 

@@ -12,6 +12,7 @@ from ..._kkt.linearization import KKT
 from ..._kkt.scales import Gauge, Scales
 from ..._problem import Point, Problem
 from ..base import Record, State
+from .infeasibility import proves_infeasible
 from .interior import Interior
 from .newton import Newton
 from .restarts import Restarts
@@ -95,7 +96,7 @@ class Iteration(State):
             search=Search.at(problem, z),
             is_marching=ones > 0,
             has_passed=jnp.array(False),
-            newton=Newton.begin(z.dtype),
+            newton=Newton.begin(problem.lower),
             interior=Interior.unused(problem),
             safeguard=Safeguard.begin(problem, z, plan.is_gentle),
             restarts=Restarts.none(problem),
@@ -114,12 +115,16 @@ class Iteration(State):
         whole = self.plan.is_whole
         return self.safeguard.rho.max() if whole else jnp.full_like(self.record.tol, RHO0)
 
+    def proves_infeasible(self, trial: Trial) -> Bool[Array, ""]:
+        kkt, start = trial.kkt, self.start
+        return proves_infeasible(kkt, self.gauge, trial.scales, start.x, start.constraints)
+
     def go_to(self, problem: Problem, phase: Array | int, z: Float[Array, " n+m"]) -> "Iteration":
         return replace(
             self,
             phase=jnp.int32(phase),
             search=Search.at(problem, z),
-            newton=Newton.begin(z.dtype),
+            newton=Newton.begin(problem.lower),
             is_marching=jnp.ones_like(self.is_marching),
         )
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._control import when_any
-from ..._kkt.linearization import KKT
+from ..._kkt.linearization import KKT, reciprocal
 from ..._kkt.residuals import Errors, paper_residuals
 from ..._kkt.scales import Gauge, Scales
 from ..._problem import Point, Problem
@@ -16,6 +16,8 @@ from ..._solution import Residuals
 from .state import MULTIPLIERS, NEWTON, PENALTY, Iteration, Trial
 
 _AIM = 1e-2  # Steps go on to this part of `tol`, which tells active constraints from nearly active.
+_REMAINDER = 10  # And while the next one, at the present rate, would be over so many times `tol`.
+_ROUNDING = 2  # A gradient within so many `eps` of its terms is zero.
 _SHRINKS = 0.95  # They go on only while each is at most this part of the last.
 
 
@@ -49,6 +51,21 @@ class Steps(NamedTuple):
     was_marching: Bool[Array, " n"]
     is_telling: Bool[Array, ""]
 
+    @property
+    def rate(self) -> Float[Array, ""]:
+        return jnp.abs(self.last).max() / jnp.abs(self.earlier).max()
+
+    def march(self, distance: Array, is_far: Array, tol: Array) -> Bool[Array, " n"]:
+        """Which variables are still on their way.
+
+        A long step is harmless if it has turned back since the errors became small, as rounding
+        noise does. Far out, though, rounding also turns or shortens the steps of players who chase
+        each other for ever.
+        """
+        length, keeps_on = jnp.maximum(jnp.abs(self.last), distance), self.last * self.earlier >= 0
+        is_long = jnp.where(is_far, length > tol, (length > jnp.sqrt(tol)) & keeps_on)
+        return ~self.is_telling | (self.was_marching & is_long)
+
 
 class Verdict(NamedTuple):
     """The stopping test at an iterate."""
@@ -68,27 +85,22 @@ class Verdict(NamedTuple):
 
     @staticmethod
     def at(kkt: KKT, gauge: Gauge, scales: Scales, steps: Steps, tol: Array) -> "Verdict":
-        """Small errors are not enough, as a gradient can fade behind larger terms.
-
-        A long step is harmless only if it has turned back since the errors became small, as
-        rounding noise does.
-        """
-        step, last_step, was_marching, is_telling = steps
-        problem, precision = kkt.problem, kkt.problem.precision
+        """Small errors are not enough, as a gradient can fade behind larger terms."""
+        problem, precision, short = kkt.problem, kkt.problem.precision, jnp.sqrt(tol)
         errors = Errors.at(kkt, gauge, scales, precision.floor)
         relative, point = errors.largest(), errors.point(kkt)
-        are_small, short = is_telling & (relative.largest <= tol), jnp.sqrt(tol)
-        marches = (jnp.abs(step) > short) & (step * last_step >= 0)
-        is_marching = ~are_small | (was_marching & marches)
+        moves = ~errors.is_held & (jnp.abs(steps.last) > _AIM * tol)
+        distance = jnp.where(moves, _distance(kkt, scales), 0)
+        is_far = precision.tol * jnp.abs(kkt.x) > gauge.lengths
+        is_marching = steps.march(distance, is_far, tol) | ~(relative.largest <= tol)
         passes = ~is_marching.any()
 
         size = jnp.abs(kkt.x) / scales.lengths
         is_zero = size <= precision.tol * precision.floor
-        unsettled = (jnp.abs(step) > short * size) & ~is_zero & ~errors.is_held
-        improvable = (relative.largest > _AIM * tol) | unsettled.any()
-        shrinks = jnp.abs(step).max() < _SHRINKS * jnp.abs(last_step).max()
-        # Exact zeros spare `verify`, warm starts and derivatives a length that is only noise.
-        x = problem.inside(jnp.where(passes & is_zero, 0, kkt.x), 0.0)
+        # A variable far below its length still settles to its own size.
+        is_unsettled = (jnp.abs(steps.last) > short * size) & ~is_zero & ~errors.is_held
+        is_unsettled |= (distance > tol) | (jnp.abs(steps.last) * steps.rate > _REMAINDER * tol)
+        is_improvable = (relative.largest > _AIM * tol) | is_unsettled.any()
 
         def reported(relative: Array, plain: Array) -> Array:
             return jnp.where((relative <= tol) == (plain < relative), plain, relative)
@@ -96,10 +108,21 @@ class Verdict(NamedTuple):
         plain = paper_residuals(kkt, point.bound_multipliers)
         holds = problem.is_equality | (-kkt.values.constraints <= short * scales.constraints)
         return Verdict(
-            point=point._replace(x=x),
+            # Exact zeros spare `verify`, warm starts and derivatives a length that is only noise.
+            point=point._replace(x=problem.inside(jnp.where(passes & is_zero, 0, kkt.x), 0.0)),
             residuals=jax.tree.map(reported, relative, plain),
             is_marching=is_marching,
             passes=passes,
-            is_final=passes & ~(improvable & shrinks),
-            is_blind=scales.objective + kkt.absolute().times_b(holds.astype(x.dtype)) == 0,
+            is_final=passes & ~(is_improvable & (steps.rate < _SHRINKS)),
+            is_blind=scales.objective + kkt.absolute().times_b(holds.astype(size.dtype)) == 0,
         )
+
+
+def _distance(kkt: KKT, scales: Scales) -> Float[Array, " n"]:
+    """The undamped step of each variable alone, in lengths.
+
+    Where a multiplier cancels most of a gradient, the rest can be small against its terms but
+    large against the curvature. The damping then cuts the real step short.
+    """
+    rest = jnp.abs(kkt.gradient) - _ROUNDING * kkt.problem.precision.eps * scales.gradient
+    return rest * reciprocal(kkt.absolute().times_h(scales.lengths))

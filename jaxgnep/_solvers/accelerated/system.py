@@ -7,11 +7,15 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._control import bounded_loop, in_any_member, when_any
 from ..._kkt.linearization import KKT
-from ..._kkt.scales import Scales
+from ..._kkt.scales import Scales, mean_costs
 from ..._linalg.jacobian import NewtonSystem
+from ..._partition import halves, tail
+from ..._problem import Problem
 from ..complementarity import Equation
 
 _ROUNDING = 10  # A variable is damped by so many `eps` of its constraints' weight in the matrix.
+# Of a multiplier: the least, in `eps`, and the most. Beyond them one half of a step stands still.
+_LEAST_DAMPING, _MOST_DAMPING = 1e3, 1.0
 _LEAST_CURVATURE = 1e-3  # A negative curvature turns into at least this part of its own size.
 _FIRST_SHIFT, _SHIFT_GROWTH, _SHIFTS = 1e-4, 4.0, 20  # The search for a shift that is enough.
 _SHIFT_MARGIN = 2.0  # A shift that is only just enough would leave the matrix nearly singular.
@@ -24,30 +28,51 @@ class Bend(NamedTuple):
     is_bent: Bool[Array, " n"]  # For each variable, whether its player needed any.
 
 
-def newton_system(
-    kkt: KKT, scales: Scales, equation: Equation, damping: Float[Array, " n+m"], error: Array
-) -> NewtonSystem:
-    """Damping makes the multipliers' block diagonal invertible, which leaves `n` unknowns.
+class Damping(NamedTuple):
+    """What is added to the diagonal of the scaled system."""
 
-    While `error` is large, it pulls the multipliers of equalities to zero and not to their last
-    values. Those of redundant equalities would otherwise keep a huge offset from the first steps.
+    pull: Float[Array, " n+m"]  # The phase's own.
+    least: Float[Array, ""]  # Of a multiplier. It makes their block invertible.
+    # The part that pulls the multipliers of equalities to zero, and not to their last values. Those
+    # of redundant equalities would otherwise keep a huge offset from the first steps.
+    to_zero: Float[Array, ""]
+
+
+def least_damping(problem: Problem, scales: Scales, last: Float[Array, " n+m"]) -> Float[Array, ""]:
+    """Less damping of the multipliers means more rounding, and so a larger ridge on the variables.
+
+    Either slows its half of a step. The two are in balance if the damping grows as the `last` step
+    has moved the variables further than the multipliers, as where a constraint's multiplier
+    cancels a cost that dwarfs the curvature, and shrinks in the opposite case.
     """
-    n, precision, absolute = kkt.x.size, kkt.problem.precision, kkt.absolute()
-    residual, by_unknown, by_function = equation
-    of_rows = jnp.maximum(damping[n:], precision.damping)
+    # Each move is weighed by the cost that goes with it, as a part of its player's.
+    costs = jnp.append(*mean_costs(problem, scales.gradient * scales.lengths))
+    work = (last / scales.unknowns) ** 2 * (scales.equations * scales.unknowns / costs)
+    of_x, of_rows = halves(work, problem.lower.size)
+    ratio, precision = of_x.sum() / of_rows.sum(), problem.precision
+    balanced = precision.damping * jnp.where(ratio < jnp.inf, ratio, 1) ** 0.25
+    return jnp.clip(balanced, _LEAST_DAMPING * precision.eps, _MOST_DAMPING)
+
+
+def newton_system(kkt: KKT, scales: Scales, equation: Equation, damping: Damping) -> NewtonSystem:
+    """With the multipliers eliminated, which leaves `n` unknowns."""
+    n, precision = kkt.x.size, kkt.problem.precision
+    of_x, of_rows = (
+        Equation(*part) for part in zip(*(halves(v, n) for v in equation), strict=True)
+    )
+    pull, dual = damping.pull[:n], jnp.maximum(tail(damping.pull, n), damping.least)
     offsets = jnp.where(kkt.problem.is_equality, kkt.multipliers / scales.multipliers, 0)
-    diagonal = by_unknown[n:] + by_function[n:] * of_rows
-    ratio = scales.multipliers / diagonal
-    weights = ratio * by_function[n:] / scales.constraints
-    rounding = absolute.times_b(weights * scales.constraints) / scales.gradient
+    ratio = scales.multipliers / (of_rows.by_unknown + of_rows.by_function * dual)
+    weights = ratio * of_rows.by_function / scales.constraints
+    rounding = kkt.absolute().times_b(weights * scales.constraints) / scales.gradient
     ridge = precision.ridge + _ROUNDING * precision.eps * rounding
     return NewtonSystem(
         lengths=scales.lengths,
-        scale=by_function[:n] / scales.gradient,
-        diagonal=by_unknown[:n] + by_function[:n] * (damping[:n] + ridge),
-        rhs=-residual[:n],
+        scale=of_x.by_function / scales.gradient,
+        diagonal=of_x.by_unknown + of_x.by_function * (pull + ridge),
+        rhs=-of_x.residual,
         weights=weights,
-        shift=-ratio * (residual[n:] + jnp.minimum(of_rows, error**2) * offsets),
+        shift=-ratio * (of_rows.residual + jnp.minimum(dual, damping.to_zero) * offsets),
     )
 
 
