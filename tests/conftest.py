@@ -3,9 +3,10 @@ import os
 import jax
 import pytest
 
-# Compiling is most of the suite's time. This is what `solve` asks for outside `jit`.
+# Compiling is most of the suite's time. This is what `solve` asks for on a tiny game outside `jit`.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 if jax.__version_info__ < (0, 11):
-    os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)

@@ -252,3 +252,20 @@ def bimatrix(size):
         return [np.full(size, 1 / size)] * 2, list(rng.uniform(-100, 100, (2, size, size)))
 
     return gn.games.finite(2), draw
+
+
+QUADRATIC, START = gn.games.linear_quadratic([2, 2, 2]), np.zeros((3, 2))
+
+
+def planted(seed, size=1.0):
+    """A strongly monotone game, built around its solution and multipliers."""
+    rng = np.random.default_rng(seed)
+    root, skew, rows = rng.normal(size=(6, 6)), rng.normal(size=(6, 6)), rng.normal(size=(4, 6))
+    skew = 3 * (skew - skew.T) * np.kron(1 - np.eye(3), np.ones((2, 2)))
+    matrix = root @ root.T + 0.1 * np.eye(6) + skew
+    x, active, bound = size * rng.normal(size=6), rng.random(4) < 0.5, rng.random(6) < 0.3
+    forces = rows.T @ (active * rng.uniform(0, 5, 4)) - bound * rng.uniform(0, 5, 6)
+    limits, lower = rows @ x + size * ~active, np.where(bound, x, -np.inf)
+    return x, gn.games.LinearQuadratic(
+        matrix, -matrix @ x - size * forces, rows, limits, lower=lower
+    )

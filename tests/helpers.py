@@ -41,6 +41,21 @@ def assert_close(actual, expected, atol=1e-7):
     np.testing.assert_allclose(flat(actual), flat(expected), rtol=0, atol=atol, equal_nan=False)
 
 
+def solved(game, x0, params=None):
+    return gn.solve(game, x0, params, throw=True)
+
+
+def solved_instances(family, count=25, dtype=np.float64):
+    game, draw = family
+    rng = np.random.default_rng(0)
+    for _ in range(count):
+        x0, params = draw(rng)
+        yield (
+            solved(game, *jax.tree.map(lambda leaf: np.asarray(leaf, dtype), (x0, params))),
+            params,
+        )
+
+
 def _firm(i):
     return gn.Player(lambda x, p: x[i] * (p["cost"][i] - 20 + x[0] + x[1]), lower=0.0)
 

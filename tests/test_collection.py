@@ -89,10 +89,10 @@ def test_default_solves_every_run(name):
         assert not name.startswith("A.10") or solution.stats.factorizations <= 60
 
 
-def test_default_takes_at_most_1500_factorizations():
+def test_default_takes_at_most_500_factorizations():
     runs = [default(name)(run.x0) for name in collection.NAMES for run in example(name).runs]
     assert len(runs) == 44
-    assert sum(solution.stats.factorizations for solution in runs) <= 1500
+    assert sum(solution.stats.factorizations for solution in runs) <= 500
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2])

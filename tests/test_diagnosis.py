@@ -76,6 +76,17 @@ def test_equalities_bounds_and_populations():
     assert np.ptp(list(single_point.certificate.values())) < 1e-9 and single_point.sampled_cpld
 
 
+@pytest.mark.parametrize("variational", [True, False])
+def test_a_shared_constraint_counts_once_and_cpld_needs_a_feasible_point(variational):
+    players = [gn.Population(lambda x, i, _: x[0][i] ** 2)]
+    game = gn.Game(players, shared_eq=lambda x, _: x[0].sum() - 1, variational=variational)
+    found = gn.constraint_qualifications(game, [[0.5, 0.5]])
+    assert found.classical.emfcq and found.classical.sampled_cpld and found.sampled_gnep_cpld
+    outside = gn.constraint_qualifications(game, [[0.5, 2.0]])
+    assert outside.classical.emfcq and outside.gnep_emfcq
+    assert outside.classical.sampled_cpld is None and outside.sampled_gnep_cpld is None
+
+
 def test_no_error_bound_where_a_feasible_set_is_empty():
     game = constrained(lambda x, _: x[0], lambda x, _: x[0])
     assert gn.constraint_qualifications(game, [0, 1]).sampled_gnep_cpld

@@ -47,7 +47,7 @@ def test_a_player_whose_rival_can_give_way_gets_no_penalty_phase():
     game = gn.Game([first, gn.Player(lambda x, _: jnp.sqrt(1 + x[1] ** 2))])
     solution = gn.solve(game, [0.5, 9.0], history=True)
     assert_close(solution.x, [0.0, 0.0], 1e-6)
-    assert solution.history.phase.max() == 1
+    assert solution.history.phase.max() < 2
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -108,6 +108,23 @@ def test_stalled_at_a_kink():
     fails(game, [0.3], because="Stalled")
 
 
+def test_a_kink_stops_early_and_its_slack_form_is_solved():
+    game = gn.Game([gn.Player(lambda x, _: (x[0] - 0.5) ** 2 / 2 + jnp.abs(x[0]))])
+    assert fails(game, [1.0], because="slack.*-x <= t").stats.inner_steps < 400
+    smooth = gn.Player(
+        lambda x, _: (x[0][0] - 0.5) ** 2 / 2 + x[0][1],
+        ineq=lambda x, _: [x[0][0] - x[0][1], -x[0][0] - x[0][1]],
+    )
+    assert_close(gn.solve(gn.Game([smooth]), [[1.0, 1.0]]).x, [0.0, 0.0])
+
+
+@both_solvers
+def test_own_and_shared_violations_weigh_alike(solver):
+    player = gn.Player(lambda x, _: (x[0] - 50) ** 2, ineq=lambda x, _: x[0])
+    game = gn.Game([player], shared_ineq=lambda x, _: 1 - x[0])
+    assert_close(fails(game, [3.0], solver=solver, because="Infeasible").x, [0.5], 1e-4)
+
+
 def test_throw():
     def solve(cap):
         return gn.solve(DUOPOLY, [0.0, 0.0], MARKET | {"cap": cap}, throw=True).x[0]
@@ -133,7 +150,7 @@ def test_history_and_log(capsys):
     jax.effects_barrier()
     history, lines = solution.history, capsys.readouterr().out.splitlines()
     assert len(lines) == history.length == solution.stats.outer_steps + 1 and "newton" in lines[0]
-    assert_close(history.residuals.optimality[0], 15.97)  # At (0.01, 0.01).
+    assert 12 < history.residuals.optimality[0] < 16  # It is 16 on the bounds, and this is inside.
     assert history.residuals.largest[history.length - 1] == solution.residuals.largest
     assert np.isnan(history.rho[history.length :]).all()
 

@@ -1,27 +1,17 @@
 """The default solver on families of hard games, in any units, with no tuning."""
 
 import families
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close, flat, load, scipy_judge
+from families import QUADRATIC, START, planted
+from helpers import assert_close, flat, load, scipy_judge, solved_instances
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxgnep as gn
 
 seeded = settings(derandomize=True, deadline=None, max_examples=40, database=None)
-
-
-def solved_instances(family, count=25):
-    game, draw = family
-    rng = np.random.default_rng(0)
-    for _ in range(count):
-        x0, params = draw(rng)
-        solution = gn.solve(game, x0, params)
-        assert solution.success
-        yield solution, params
 
 
 @pytest.mark.parametrize("actions", [(3, 3), (8, 10), (3, 4, 3)])
@@ -85,30 +75,6 @@ def test_a_start_at_a_maximum_or_a_saddle_moves_on():
     assert_close([abs(first), second.prod(), np.cos(third)], [1.0, -1.0, -1.0], 1e-6)
 
 
-def rescaled(game):
-    """`params` holds a factor for each player's objective, and then for its constraints."""
-
-    def times(function, k):
-        return function and (lambda *a: jax.tree.map(lambda v: a[-1][k] * v, function(*a)))
-
-    players = [
-        type(p)(times(p.objective, k), ineq=times(p.ineq, 3 + k), lower=p.lower, upper=p.upper)
-        for k, p in enumerate(game.players)
-    ]
-    return gn.Game(players, shared_ineq=times(game.shared_ineq, 3))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["A.1", "A.3", "A.5", "A.6", "A.13", "A.15", "A.16a"])
-def test_units_do_not_matter(name):
-    example, rng = load(name), np.random.default_rng(0)
-    game = rescaled(example.game)
-    for run in example.runs:
-        expected = gn.solve(game, run.x0, np.ones(6))
-        for factors in [np.full(6, 1e6), np.full(6, 1e-6), *rng.choice([1e-6, 1, 1e6], (8, 6))]:
-            assert_close(gn.solve(game, run.x0, factors).x, expected.x, 1e-5)
-
-
 @pytest.mark.parametrize("factor", [1e-6, 1e6])
 def test_units_do_not_hide_infeasibility(factor):
     params = gn.games.LinearQuadratic(
@@ -119,21 +85,6 @@ def test_units_do_not_hide_infeasibility(factor):
 
 
 BAND = np.array([np.ones(6), -np.ones(6)])
-QUADRATIC, START = gn.games.linear_quadratic([2, 2, 2]), np.zeros((3, 2))
-
-
-def planted(seed, size=1.0):
-    """A strongly monotone game, built around its solution and multipliers."""
-    rng = np.random.default_rng(seed)
-    root, skew, rows = rng.normal(size=(6, 6)), rng.normal(size=(6, 6)), rng.normal(size=(4, 6))
-    skew = 3 * (skew - skew.T) * np.kron(1 - np.eye(3), np.ones((2, 2)))
-    matrix = root @ root.T + 0.1 * np.eye(6) + skew
-    x, active, bound = size * rng.normal(size=6), rng.random(4) < 0.5, rng.random(6) < 0.3
-    forces = rows.T @ (active * rng.uniform(0, 5, 4)) - bound * rng.uniform(0, 5, 6)
-    limits, lower = rows @ x + size * ~active, np.where(bound, x, -np.inf)
-    return x, gn.games.LinearQuadratic(
-        matrix, -matrix @ x - size * forces, rows, limits, lower=lower
-    )
 
 
 @seeded

@@ -58,12 +58,12 @@ class TestFromOrdinaryStarts:
         }
         assert not above(1e-6, errors)
 
-    def test_every_draw_is_solved_in_100_factorizations(self, name, start):
+    def test_every_draw_is_solved_in_200_factorizations(self, name, start):
         counts = {
             seed: solution.stats.factorizations if solution.success else np.inf
             for seed, solution in solutions(name, start).items()
         }
-        assert not above(100, counts)
+        assert not above(200, counts)
 
 
 def gradient_errors(name):

@@ -19,7 +19,7 @@ def ax():
 def test_convergence(ax):
     solution = gn.solve(DUOPOLY, [0, 0], MARKET, history=True)
     assert plot.convergence(solution, ax=ax) is ax
-    assert_close(ax.lines[1].get_ydata()[0], 15.97)
+    assert_close(ax.lines[1].get_ydata()[0], solution.history.residuals.optimality[0])
     with pytest.raises(ValueError, match="history=True"):
         plot.convergence(gn.solve(DUOPOLY, [0, 0], MARKET))
 

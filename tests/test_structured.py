@@ -10,6 +10,7 @@ import pytest
 from helpers import assert_close, flat, scipy_judge
 
 import jaxgnep as gn
+from jaxgnep._linalg.dense import DenseJacobian
 from jaxgnep._linalg.jacobian import NewtonSystem
 from jaxgnep._task import Lowered, Task
 
@@ -71,12 +72,13 @@ def test_the_linear_algebra_is_that_of_the_dense_path(game, x0, params):
         lowered = Lowered(Task.of(game, x0, jax.device_put(params)))
         plain = Lowered(replace(lowered.task, game=dense(game))).problem
         n, m = plain.lower.size, plain.is_equality.size
-        x, rows = jax.random.uniform(key, (4, n)), jax.random.uniform(key, (3, m))
+        x, rows = jax.random.uniform(key, (5, n)), jax.random.uniform(key, (3, m))
         results = []
         for problem in (lowered.problem, plain):
             values, jacobian = problem.linearize(x[0], rows[0])
-            step = jacobian.solve(NewtonSystem(*x[1:], *rows[1:]))
-            results.append([values, jax.tree.leaves(jacobian.dense()), jacobian.row_norms(), step])
+            step, _ = jacobian.solve(NewtonSystem(*x[1:], *rows[1:]))
+            matrices = jax.tree.leaves(DenseJacobian.of(jacobian, x.dtype))
+            results.append([values, matrices, jacobian.diagonal(), step])
         return results
 
     assert_close(*both(jax.random.key(0)), 1e-10)
