@@ -53,12 +53,12 @@ class Scales(NamedTuple):
         constraints = first_known(constraints, _size_without_slope(kkt))
 
         # A multiplier times its constraint is a cost: the mean of those of the variables in it.
+        # Those include the constraints' forces, by which alone a state may feel its player's cost.
+        felt = objective + absolute.times_b(jnp.abs(kkt.multipliers))
         of_players, of_rows = mean_costs(problem, objective * lengths)
         moves, owners = jnp.where(problem.is_fixed, 0, lengths), absolute.transpose()
         reach = owners.times_a(moves)
-        costs = first_known(
-            owners.times_a(objective * lengths * moves) * reciprocal(reach), of_rows
-        )
+        costs = first_known(owners.times_a(felt * lengths * moves) * reciprocal(reach), of_rows)
         multipliers = jnp.maximum(costs / first_known(reach, constraints), jnp.abs(kkt.multipliers))
         gradient = first_known(objective + absolute.times_b(multipliers), of_players / lengths)
         return Scales(lengths, multipliers, gradient, constraints, objective)
