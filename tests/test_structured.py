@@ -184,6 +184,33 @@ def test_three_unicycles_merge():
     assert gaps.min() == pytest.approx(1.5, abs=1e-6) and np.abs(positions[:, -1, 1]).max() < 1.5
 
 
+def test_walkers_whose_positions_cost_nothing_pass_each_other():
+    """Some of these starts lead to a saddle, at which the two stand nose to nose."""
+    goals = np.array([[2.0, 0.0], [0.0, 0.0]])
+
+    def walker(k):
+        return gn.TrajectoryPlayer(
+            lambda state, control, t, _: state + 0.1 * control,
+            lambda states, controls, t, _: jnp.sum(controls[k] ** 2),
+            terminal_cost=lambda states, _: 100 * jnp.sum((states[k] - goals[k]) ** 2),
+            initial_state=lambda starts: starts[k],
+            control_bounds=(-3, 3),
+        )
+
+    def apart(states, controls, t, _):
+        return 0.25 - jnp.sum((states[0] - states[1]) ** 2)
+
+    game, rng = (
+        gn.TrajectoryGame([walker(0), walker(1)], shared_ineq=apart),
+        np.random.default_rng(0),
+    )
+    for _ in range(40):
+        starts = np.array([[0, 0.1], [2, 0]]) + 0.1 * rng.normal(size=(2, 2))
+        first, second = gn.solve(game, [np.zeros((20, 2))] * 2, starts, throw=True).x
+        assert np.linalg.norm(first.states - second.states, axis=1).min() > 0.5 - 1e-7
+        assert_close([first.states[-1], second.states[-1]], goals, 0.15)
+
+
 def test_a_trajectory_moves_on_from_a_saddle():
     player = gn.TrajectoryPlayer(
         lambda s, u, t, _: s + u,

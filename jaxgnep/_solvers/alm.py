@@ -238,11 +238,11 @@ def first_multipliers(problem: Problem, x: Array) -> tuple[Float[Array, " m+n"],
 
 def _residuals(kkt: KKT, point: Point, gauge: Gauge, scales: Scales) -> Residuals:
     """The paper's, except where rounding puts them out of reach or tiny terms make them void."""
-
-    def limited(plain: Array, relative: Array) -> Array:
-        return jnp.clip(plain, relative / _RELATIVE, relative * kkt.problem.precision.large)
-
     relative = Errors.at(kkt, gauge, scales, floor=1.0).largest()
+
+    def limited(plain: Array, own: Array) -> Array:
+        return jnp.clip(plain, own / _RELATIVE, relative.largest * kkt.problem.precision.large)
+
     return jax.tree.map(limited, paper_residuals(kkt, point.bound_multipliers), relative)
 
 

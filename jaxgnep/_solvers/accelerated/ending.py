@@ -68,7 +68,8 @@ def _in_whole(
         lengths = jnp.where(verdict.passes, scales.lengths, state.gauge.lengths)
         z = past.next_start(kkt, lengths, state.start.x, doubt, stranded, verdict.passes)
         noted = past.after(kkt, jnp.where(wants_check, blind, 0))
-        return replace(state.restart(problem, z), restarts=noted)
+        # Newton steps are drawn to a saddle as much as to a minimum, and would go back.
+        return replace(state.restart(problem, z, doubt.is_saddle), restarts=noted)
 
     return when_any(again, restart, state), is_over
 
@@ -89,10 +90,12 @@ class _Failure(NamedTuple):
         stalls = state.in_outer_loop & safeguard.is_stuck
         is_settled = trial.is_renewed & (safeguard.error <= precision.tol)
         is_least = (state.phase == PENALTY) & (is_settled | stalls)
+        is_blocked = safeguard.suspects_infeasibility & ~state.may_penalise
+        is_blocked &= ~when_any(is_blocked, lambda: state.proves_infeasible(trial), is_blocked)
         not_finite = _starts_badly(state, trial)
         reason = Status.where(is_far & is_feasible, Status.diverged, Status.stalled)
         reason = Status.where(not_finite, Status.not_finite, reason)
-        return _Failure(not_finite | is_far | stalls | is_least, reason, is_least)
+        return _Failure(not_finite | is_far | stalls | is_blocked | is_least, reason, is_least)
 
 
 def _starts_badly(state: Iteration, trial: Trial) -> Bool[Array, ""]:

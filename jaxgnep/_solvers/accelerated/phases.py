@@ -32,7 +32,7 @@ def next_phase(state: Iteration, trial: Trial) -> Iteration:
 
     def afresh(x: Array, multipliers: Array) -> Iteration:
         z = jnp.append(x, multipliers)
-        return outer_loop(Safeguard.begin(problem, z, state.plan.is_gentle))
+        return outer_loop(Safeguard.begin(problem, z, safeguard.is_gentle))
 
     deep = entry(problem, start.x, state.gauge.lengths, start.error)
     enter = state.go_to(problem, ENTRY, jnp.append(deep, no_multipliers))
@@ -45,10 +45,11 @@ def next_phase(state: Iteration, trial: Trial) -> Iteration:
     proven = is_usable & state.proves_infeasible(trial)
     hopeless = (phase != PENALTY) & is_stuck & (proven | safeguard.suspects_infeasibility)
     penalised = outer_loop(safeguard.penalised(kkt, scales), PENALTY)
+    relapsed = replace(afresh(kkt.x, no_multipliers), may_penalise=jnp.array(False))
     rules = [  # The first that applies.
         (hopeless, replace(penalised, restarts=state.restarts.with_proof(proven))),
         (is_outer & is_stuck, outer_loop(safeguard.eased(), phase)),
-        (phase == PENALTY, afresh(kkt.x, no_multipliers)),  # The violation has gone.
+        (phase == PENALTY, relapsed),  # The violation has gone.
         (is_outer, replace(retry, is_retry=jnp.array(True), safeguard=safeguard.after_retry())),
         ((phase == NEWTON) & state.is_retry, outer_loop(safeguard)),
         (phase == NEWTON, enter),

@@ -46,7 +46,7 @@ class Safeguard(NamedTuple):
     merit: Float[Array, ""]  # The length of its smoothed residual, at the last inner iterate.
     steps: Int[Array, ""]  # Spent on the subproblem.
     proximal: Float[Array, ""]
-    relief: Float[Array, ""]
+    is_gentle: Bool[Array, ""]  # The attempt begins in this loop, and keeps to short steps.
     rho: Float[Array, " players+1"]
     measure: Float[Array, " players+1"]  # What the paper's test (S.4) compares with.
     retry_below: Float[Array, ""]
@@ -56,7 +56,7 @@ class Safeguard(NamedTuple):
     progress: Progress
 
     @staticmethod
-    def begin(problem: Problem, z: Float[Array, " n+m"], is_gentle: bool) -> "Safeguard":
+    def begin(problem: Problem, z: Float[Array, " n+m"], is_gentle: Array | bool) -> "Safeguard":
         one, count = jnp.ones((), z.dtype), jnp.int32(0)
         return Safeguard(
             iterate=z,
@@ -67,10 +67,10 @@ class Safeguard(NamedTuple):
             merit=one,
             steps=count,
             proximal=one,
-            relief=one * (_GENTLE_RELIEF if is_gentle else _RELIEF),
+            is_gentle=jnp.asarray(is_gentle),
             rho=jnp.full(problem.rows.groups, RHO0, z.dtype),
             measure=jnp.full(problem.rows.groups, jnp.inf, z.dtype),
-            retry_below=one * (_GENTLE_RETRY if is_gentle else _RETRY),
+            retry_below=one * jnp.where(is_gentle, _GENTLE_RETRY, _RETRY),
             proofs=count,
             penalty=0 * one,
             violation=one,
@@ -142,8 +142,9 @@ class Safeguard(NamedTuple):
         measure = jnp.sqrt(problem.rows.sum(tail(natural_residual(kkt, scales), kkt.x.size) ** 2))
         raised = jnp.minimum(_GAMMA * self.rho, 1 / problem.precision.damping)
         stuck = no_player_can_comply(kkt, gauge, scales)
+        relief = jnp.where(self.is_gentle, _GENTLE_RELIEF, _RELIEF)
         return self._replace(
-            proximal=self.proximal * jnp.where(self.steps < _EASY_STEPS, self.relief, 1),
+            proximal=self.proximal * jnp.where(self.steps < _EASY_STEPS, relief, 1),
             rho=jnp.where(~penalised & (measure > _TAU * self.measure), raised, self.rho),
             measure=measure,
             proofs=jnp.where(~penalised & stuck, self.proofs + 1, 0),

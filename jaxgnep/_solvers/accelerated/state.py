@@ -32,7 +32,7 @@ PENALTY = 6  # A pure penalty, which looks for the point of least violation.
 class Plan:
     max_steps: int
     restarts: int
-    is_gentle: bool = False  # It begins in MULTIPLIERS, and keeps to short steps.
+    is_gentle: bool = False  # Of the first attempt, as in `Safeguard`.
     is_whole: bool = True  # If not, it fails where NEWTON ends, and no later phase is compiled.
 
 
@@ -66,6 +66,9 @@ class Iteration(State):
     plan: Plan = eqx.field(static=True)
     phase: Int[Array, ""]
     is_retry: Bool[Array, ""]  # These Newton steps began in MULTIPLIERS, and return there.
+    # PENALTY works in the user's units. So unless there is a proof, it waits for a second attempt,
+    # and runs once in each.
+    may_penalise: Bool[Array, ""]
     was_held: Bool[Array, " n"] | None  # By its bounds, in a warm start.
     start: Start
     gauge: Gauge
@@ -89,6 +92,7 @@ class Iteration(State):
             plan=plan,
             phase=jnp.int32(SURVEY),
             is_retry=jnp.array(False),
+            may_penalise=jnp.array(plan.restarts == 0),
             was_held=start.bound_multipliers != 0 if warm else None,
             start=Start(x, multipliers, rows, ones[0]),
             gauge=Gauge.of(problem, ones),
@@ -128,7 +132,10 @@ class Iteration(State):
             is_marching=jnp.ones_like(self.is_marching),
         )
 
-    def restart(self, problem: Problem, z: Float[Array, " n+m"]) -> "Iteration":
-        safeguard = Safeguard.begin(problem, z, self.plan.is_gentle)
-        new = self.go_to(problem, START, z)
-        return replace(new, is_retry=jnp.array(False), safeguard=safeguard)
+    def restart(self, problem: Problem, z: Float[Array, " n+m"], is_gentle: Array) -> "Iteration":
+        return replace(
+            self.go_to(problem, START, z),
+            is_retry=jnp.array(False),
+            may_penalise=jnp.array(True),
+            safeguard=Safeguard.begin(problem, z, is_gentle),
+        )
