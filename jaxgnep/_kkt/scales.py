@@ -53,9 +53,10 @@ class Scales(NamedTuple):
         constraints = first_known(constraints, _size_without_slope(kkt))
 
         # A multiplier times its constraint is a cost: the mean of those of the variables in it.
-        # Those include the constraints' forces, by which alone a state may feel its player's cost.
-        felt = objective + absolute.times_b(jnp.abs(kkt.multipliers))
+        # A variable with no cost of its own, such as a state, feels its player's and the forces.
         of_players, of_rows = mean_costs(problem, objective * lengths)
+        borrowed = jnp.where(kkt.objective_gradient == 0, of_players / lengths, 0)
+        felt = jnp.maximum(objective + absolute.times_b(jnp.abs(kkt.multipliers)), borrowed)
         moves, owners = jnp.where(problem.is_fixed, 0, lengths), absolute.transpose()
         reach = owners.times_a(moves)
         costs = first_known(owners.times_a(felt * lengths * moves) * reciprocal(reach), of_rows)
