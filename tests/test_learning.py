@@ -1,5 +1,7 @@
 """Training through equilibria."""
 
+import pickle
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -142,3 +144,12 @@ def test_objectives_may_call_a_network_in_params():
     assert_close(layer(features).x, features - network.weight[0])
     gradient = eqx.filter_grad(lambda layer: layer(features).x[0][0])(layer)
     assert_close(gradient, [-1.0, 0.0, 0.0])  # The weights and the bias, and nothing else.
+
+
+def _distance(x, p):
+    return (x[0] - p["slope"] * p["feature"]) ** 2
+
+
+def test_a_layer_pickles_if_its_game_does():
+    layer = gn.EquilibriumLayer(gn.Game([gn.Player(_distance)]), [0.0], {"slope": jnp.array(2.0)})
+    assert_close(pickle.loads(pickle.dumps(layer))({"feature": 3.0}).x, 6.0)

@@ -1,6 +1,7 @@
 """An equilibrium as a layer of a model."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -32,7 +33,7 @@ class EquilibriumLayer(eqx.Module):
     """
 
     params: PyTree
-    # The game and the start live in a closure, so that an optimiser never trains their arrays.
+    # The game and the start are no leaves, so that an optimiser never trains their arrays.
     _solve: Callable[..., Solution] = eqx.field(static=True, repr=False)
 
     def __init__(
@@ -47,12 +48,7 @@ class EquilibriumLayer(eqx.Module):
     ) -> None:
         if not callable(encode):
             raise TypeError("`encode` must be a function of (params, features).")
-
-        def run(params: PyTree, features: PyTree, start: PyTree) -> Solution:
-            start = x0 if start is None else start
-            return solve(game, start, encode(params, features), solver=solver, tol=tol)
-
-        self.params, self._solve = params, run
+        self.params, self._solve = params, partial(_solve_encoded, game, x0, encode, solver, tol)
 
     def __call__(self, features: PyTree, x0: PyTree = None, *, key: Any = None) -> Solution:
         """Solve the game for one example's `features`.
@@ -61,3 +57,17 @@ class EquilibriumLayer(eqx.Module):
         accepted because `eqx.nn.Sequential` passes one to every layer.
         """
         return self._solve(self.params, features, x0)
+
+
+def _solve_encoded(
+    game: Game,
+    x0: PyTree,
+    encode: Encode,
+    solver: ALM | AcceleratedALM | None,
+    tol: ArrayLike | None,
+    params: PyTree,
+    features: PyTree,
+    start: PyTree,
+) -> Solution:
+    start = x0 if start is None else start
+    return solve(game, start, encode(params, features), solver=solver, tol=tol)
