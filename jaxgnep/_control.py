@@ -10,6 +10,8 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
+from ._shards import carry_axes, result_axes, vary, varying_axes
+
 T = TypeVar("T")
 
 # A plain `False` is a condition known not to hold, so that what depends on it is never traced.
@@ -44,17 +46,18 @@ def when_any(condition: Condition, compute: Callable[[], T], otherwise: T) -> T:
     """
     if condition is False:
         return otherwise
+    axes = varying_axes((condition, otherwise)) | result_axes(compute)
     return jax.lax.cond(
         in_any_member(condition),
-        lambda: select(_given_any(condition), compute(), otherwise),
-        lambda: otherwise,
+        lambda: vary(select(_given_any(condition), compute(), otherwise), axes),
+        lambda: vary(otherwise, axes),
     )
 
 
 @custom_vmap
 def _given_any(condition: Bool[Array, ""]) -> Bool[Array, ""]:
     """`condition`, where some member meets it. For a lone one that is a constant."""
-    return jnp.array(True)
+    return jnp.ones_like(condition)
 
 
 @_given_any.def_vmap
@@ -62,10 +65,35 @@ def _for_each_member(size: int, batched: list[bool], condition: Array) -> tuple[
     return condition, batched[0]
 
 
+def while_loop(goes_on: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], first: T) -> T:
+    """Unlike JAX's, the loops here let a carry come to differ between devices."""
+    axes = carry_axes(body, first)
+    return jax.lax.while_loop(goes_on, lambda carry: vary(body(carry), axes), vary(first, axes))
+
+
+def fori_loop(count: int, body: Callable[[Any, T], T], first: T) -> T:
+    axes = carry_axes(lambda carry: body(0, carry), first)
+    return jax.lax.fori_loop(0, count, lambda *both: vary(body(*both), axes), vary(first, axes))
+
+
+def scan(
+    body: Callable[[T, Any], tuple[T, Any]], first: T, stacks: Any, reverse: bool = False
+) -> tuple[T, Any]:
+    def carried(carry: T) -> T:
+        return body(carry, jax.tree.map(lambda leaf: leaf.sum(0, leaf.dtype), stacks))[0]
+
+    def step(carry: T, entry: Any) -> tuple[T, Any]:
+        carry, result = body(carry, entry)
+        return vary(carry, axes), result
+
+    axes = carry_axes(carried, first)
+    return jax.lax.scan(step, vary(first, axes), stacks, reverse=reverse)
+
+
 def bounded_loop(goes_on: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], first: T) -> T:
     """A `while_loop` that is known to make few passes, unlike one in a user's function."""
     with jax.named_scope(BOUNDED):
-        return jax.lax.while_loop(goes_on, body, first)
+        return while_loop(goes_on, body, first)
 
 
 def map_in_chunks(function: Callable[[Any], T], stacks: Any, chunk: int) -> T:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from ._compile import compiled
+from ._control import scan
 from ._model.game import keys, like
 from ._model.trajectory import Trajectory, TrajectoryGame, initial_state, next_state
 from ._solution import Report, Solution, Stats, Status
@@ -80,7 +81,7 @@ def _roll(task: Task, steps: int) -> Rollout:
     times = jnp.arange(steps)
     states = [initial_state(game.agents[key], key, params, dtype) for key in names]
     carry, first = apply(states, times[0], task.run())
-    _, rest = jax.lax.scan(step, carry, times[1:])
+    _, rest = scan(step, carry, times[1:])
     return jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, rest)
 
 

@@ -7,12 +7,11 @@ from functools import cached_property
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ._control import constant, in_any_member
+from ._control import constant, in_any_member, while_loop
 from ._implicit import Recipe, differentiable
 from ._kkt.linearization import KKT
 from ._model.game import Game
@@ -20,6 +19,7 @@ from ._model.inputs import as_strategies, as_traced, working_dtype
 from ._model.layout import Layout, Multipliers
 from ._model.lowering import complete_start, lower
 from ._problem import Point, Problem
+from ._shards import vary, varying_axes
 from ._solution import Solution, Status
 from ._solvers.accelerated import AcceleratedALM
 from ._solvers.base import Method, Record, Solver, State, check_range
@@ -82,8 +82,12 @@ class Lowered:
 
     def __init__(self, task: Task) -> None:
         x0 = constant(complete_start(task.game, task.x0, task.params))
-        task = replace(task, x0=x0, multipliers=constant(task.multipliers))
+        self._lower(replace(task, x0=x0, multipliers=constant(task.multipliers)))
+        axes = varying_axes((self.problem.lower, task.multipliers, task.solver, task.tol))
+        if axes:  # Trace the functions again, with all their inputs marked as differing.
+            self._lower(vary(self.task, axes))
 
+    def _lower(self, task: Task) -> None:
         def build() -> Problem:
             problem, self.layout = lower(task.game, task.x0, task.params)
             return problem
@@ -137,7 +141,7 @@ class Lowered:
             state, passes, idle = carry
             return method.step(problem, state), passes + 1, idle + state.record.done
 
-        return jax.lax.while_loop(goes_on, one_pass, (state, jnp.int32(0), jnp.int32(0)))[0].record
+        return while_loop(goes_on, one_pass, (state, jnp.int32(0), jnp.int32(0)))[0].record
 
     def solution(self, record: Record) -> Solution:
         x, rows, bounds = differentiable(self.recipe, record.point, record.solved)

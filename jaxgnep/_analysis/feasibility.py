@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._compile import compiled
-from .._control import select
+from .._control import fori_loop, select
 from .._kkt.scales import measured
 from .._model.game import Game, keys, like
 from .._model.lowering import player_bounds
@@ -122,7 +122,7 @@ def _towards(problem: Problem, start: Array, goal: Array) -> tuple[Array, Bool[A
         return select(holds(middle), (middle, ends[1]), (ends[0], middle))
 
     goal = jnp.clip(goal, problem.lower, problem.upper)
-    edge = jax.lax.fori_loop(0, 50, halve, (start, goal))[0]
+    edge = fori_loop(50, halve, (start, goal))[0]
     return edge, holds(edge)
 
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._control import select
+from .._control import fori_loop, select
 from .._problem import Problem
 
 _FIRST_STEP = 1e-2  # In lengths.
@@ -56,7 +56,7 @@ def scan(
             is_good &= jnp.all(jnp.abs(problem.violation(constraints)) <= violation)
             return select(is_good, _Walk(position, value, 2 * step), now._replace(step=step / 4))
 
-        return jax.lax.fori_loop(0, _STEPS, advance, _Walk(x[j], cost(x), _FIRST_STEP * lengths[j]))
+        return fori_loop(_STEPS, advance, _Walk(x[j], cost(x), _FIRST_STEP * lengths[j]))
 
     signs = jnp.array([-1, 1], x.dtype)
     walks = jax.vmap(lambda j: jax.vmap(lambda sign: walk(j, sign))(signs))(chosen)

@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Shaped
 
+from .._control import scan
 from .._partition import Partition
 from .._precision import Precision
 from .curvature import Blocks, are_dominant, balanced, projectors
@@ -116,7 +116,7 @@ class ChainJacobian(StructuredJacobian):
 
         stages = matrices, chain.variables.split(diagonal), by_stage(rhs, shift)
         last = jnp.zeros((c, c + 1), rhs.dtype)
-        factors, policies = jax.lax.scan(backward, last, stages, reverse=True)[1]
+        factors, policies = scan(backward, last, stages, reverse=True)[1]
 
         def direction(offsets: Array, shift: Array) -> Direction:
             step = lengths * self._forward(-policies[:, :, :c], -offsets)
@@ -131,7 +131,7 @@ class ChainJacobian(StructuredJacobian):
 
         def resolve(rhs: Array, shift: Array) -> Direction:
             stages = matrices[:, :c, c:], factors, by_stage(rhs, shift)
-            offsets = jax.lax.scan(backward_again, last[:, c], stages, reverse=True)[1]
+            offsets = scan(backward_again, last[:, c], stages, reverse=True)[1]
             return direction(offsets, shift)
 
         return direction(policies[:, :, c], shift), resolve
@@ -191,7 +191,7 @@ class ChainJacobian(StructuredJacobian):
             return matrix[:c, :c] + matrix[:c, c:] @ feedback, (pivot, feedback)
 
         stages = matrices, chain.variables.split(diagonal)
-        return jax.lax.scan(backward, jnp.zeros((c, c), diagonal.dtype), stages, reverse=True)[1]
+        return scan(backward, jnp.zeros((c, c), diagonal.dtype), stages, reverse=True)[1]
 
     def _forward(self, feedbacks: Array, offsets: Array) -> Float[Array, " n"]:
         def forward(inherited: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -199,4 +199,4 @@ class ChainJacobian(StructuredJacobian):
             return own[np.array(self.chain.carried)], own
 
         first = jnp.zeros(len(self.chain.carried), offsets.dtype)
-        return self.chain.variables.join(jax.lax.scan(forward, first, (feedbacks, offsets))[1])
+        return self.chain.variables.join(scan(forward, first, (feedbacks, offsets))[1])

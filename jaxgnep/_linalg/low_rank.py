@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._control import fori_loop
 from .._partition import Partition
 from .curvature import Blocks, are_definite, are_dominant, balanced, ways_down
 from .elimination import factorize, solve_square
@@ -146,7 +147,7 @@ class LowRankJacobian(StructuredJacobian):
             jnp.zeros((count, side, side), scale.dtype),
             jnp.zeros((common, common), scale.dtype),
         )
-        return jax.lax.fori_loop(0, -(-count // size), add_group, zeros)
+        return fori_loop(-(-count // size), add_group, zeros)
 
     def _by_block(self, vector: Array) -> Array:
         return vector.reshape(self.blocks.shape[:2])

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._control import while_loop
 from .elimination import solve_square
 
 
@@ -58,7 +58,7 @@ def signed_least_squares(
 
     zeros = jnp.zeros_like(target)
     signs, done = release(zeros, zeros)
-    last = jax.lax.while_loop(
+    last = while_loop(
         lambda iterate: ~iterate.done & (iterate.solves < 3 * target.size),
         one_pass,
         _Iterate(zeros, signs, jnp.int32(0), done),

@@ -1,9 +1,9 @@
 """What all Jacobians with structure have in common."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._control import while_loop
 from .._partition import tail
 from .._precision import Precision
 from .jacobian import Jacobian, LinearMap, NewtonSystem, Restriction
@@ -50,7 +50,7 @@ class StructuredJacobian(Jacobian):
             return large & (error < 0.9 * before) & (count < _REFINEMENTS)
 
         first = (jnp.zeros_like(rhs), goal, jnp.array(jnp.inf, rhs.dtype), jnp.int32(0))
-        return jnp.where(kept, jax.lax.while_loop(improves, improve, first)[0] / units, rhs)
+        return jnp.where(kept, while_loop(improves, improve, first)[0] / units, rhs)
 
 
 def times(

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._linalg.dense import DenseJacobian
 from .._linalg.jacobian import Jacobian
 from .._problem import Problem, Values
+from .._shards import vary, varying_axes
 
 Index = Int[Array, ""] | None
 Traced = Callable[[Float[Array, " n"], Index], Array]
@@ -106,7 +107,7 @@ class Block(eqx.Module):
 
     def _own_directions(self, x: Array, i: Index) -> Array:
         own = self.start + (0 if i is None else i * self.size) + jnp.arange(self.size)
-        return (own[:, None] == jnp.arange(x.size)).astype(x.dtype)
+        return vary(own[:, None] == jnp.arange(x.size), varying_axes(x)).astype(x.dtype)
 
 
 class BlockProblem(Problem):

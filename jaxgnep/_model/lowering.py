@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._linalg.limit import DenseLimit
 from .._partition import Partition
 from .._problem import Problem
+from .._shards import Axes, vary, varying_axes
 from .blocks import Block, BlockProblem, Index, Traced
 from .checks import blaming, check_bounds, check_weights
 from .game import Game, keys, label, like
@@ -25,6 +26,7 @@ class _Function(NamedTuple):
 
     call: Traced | None
     shapes: PyTree
+    axes: Axes = frozenset()  # Of a `shard_map`, along which its values differ.
 
 
 class _IgnoreIndex(eqx.Module):
@@ -49,10 +51,11 @@ def lower(game: Game, x0: PyTree, params: PyTree) -> tuple[Problem, Layout]:
 def lower_dense(game: Game, x0: PyTree, params: PyTree) -> tuple[BlockProblem, Layout]:
     """`x0` has been through `as_strategies`, and gives only the shapes and the dtype."""
     layout = _strategy_layout(game, x0)
-    x = layout.flatten(x0)
+    x, traced = layout.flatten(x0), list[_Function]()
 
     def trace(function: Function | None, what: str, members: int | None = None) -> _Function:
-        return _trace(function, what, layout, x, members, params)
+        traced.append(_trace(function, what, layout, x, members, params))
+        return traced[-1]
 
     absent = [_Function(None, None)] * 2
     shared = [trace(game.shared_ineq, "`shared_ineq`"), trace(game.shared_eq, "`shared_eq`")]
@@ -78,11 +81,13 @@ def lower_dense(game: Game, x0: PyTree, params: PyTree) -> tuple[BlockProblem, L
 
     bounds = [player_bounds(game, key, x0, params) for key in keys(game.players)]
     lower, upper = (layout.flatten(like(game.players, side)) for side in zip(*bounds, strict=True))
+    weights = layout.per_player(_weights(game, params), "`weights`", x.dtype)
+    axes = varying_axes((x, lower, upper, weights)).union(*(each.axes for each in traced))
     problem = BlockProblem(
-        lower=lower,
-        upper=upper,
+        lower=vary(lower, axes),
+        upper=vary(upper, axes),
         is_equality=jnp.concatenate([_equalities(packing) for packing in packings]),
-        weights=layout.per_player(_weights(game, params), "`weights`", x.dtype),
+        weights=weights,
         variables=Partition.of((block.count, block.size) for block in blocks),
         rows=Partition.of((packing.count, packing.size) for packing in packings),
         dense_limit=DenseLimit(game.dense_limit),
@@ -138,19 +143,20 @@ def _trace(
 ) -> _Function:
     if function is None:
         return _Function(None, None)
-    shapes = None
+    shapes, axes = None, Axes()
 
     def flat(x: Float[Array, " n"], i: Index) -> Array:
-        nonlocal shapes
+        nonlocal shapes, axes
         with blaming(what):
             value = function(layout.unflatten(x), *(() if i is None else (i,)), params)
             value = jax.tree.map(jnp.asarray, value)
         _check_real(value, what)
         shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, x.dtype), value)
+        axes = varying_axes(value)
         return Packing.of(value).pack(value).astype(x.dtype)
 
     index = None if members is None else jnp.arange(1)[0]
-    return _Function(eqx.filter_closure_convert(flat, x, index), shapes)
+    return _Function(eqx.filter_closure_convert(flat, x, index), shapes, axes)
 
 
 def _check_real(value: PyTree, what: str) -> None:

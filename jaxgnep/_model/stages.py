@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._control import scan
 from .._linalg.chain import Chain, ChainJacobian, Stages
 from .._linalg.dense import DenseJacobian
 from .._problem import Problem, Values
@@ -41,7 +42,7 @@ def _roll_out(game: TrajectoryGame, x0: PyTree, params: PyTree) -> PyTree:
         def advance(state: Array, stage: tuple[Array, Array]) -> tuple[Array, Array]:
             return (next_state(agent, key, state, *stage, params),) * 2
 
-        states = jax.lax.scan(advance, first, (controls, jnp.arange(len(controls))))[1]
+        states = scan(advance, first, (controls, jnp.arange(len(controls))))[1]
         # Unstable dynamics can overflow, and any finite states will do for a start.
         return Trajectory(jnp.where(jnp.isfinite(states).all(), states, first), controls)
 

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple, Protocol
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._control import while_loop
 from .._linalg.elimination import solve_definite
 
 _RETRIES = 100  # Far more than it takes for the damping to overflow or the safeguard to act.
@@ -48,7 +48,7 @@ def levenberg_marquardt(
 
     zero = jnp.int32(0)
     first = Iterate(z, jnp.linalg.norm(system.residual(z)), alpha0, zero, zero, jnp.array(False))
-    return jax.lax.while_loop(goes_on, lambda iterate: _step(system, iterate, tol), first)
+    return while_loop(goes_on, lambda iterate: _step(system, iterate, tol), first)
 
 
 def _step(system: System, old: Iterate, tol: Array) -> Iterate:
@@ -66,7 +66,7 @@ def _step(system: System, old: Iterate, tol: Array) -> Iterate:
         negligible = (jnp.linalg.norm(step) < shortest) | ~jnp.isfinite(shortest * normal.sum())
         return _Trial(z, norm, alpha, trial.tries + 1, negligible)
 
-    trial = jax.lax.while_loop(
+    trial = while_loop(
         lambda trial: ~(trial.norm < old.norm) & ~trial.negligible & (trial.tries < _RETRIES),
         retry,
         _Trial(old.z, old.norm, old.alpha, jnp.int32(0), jnp.array(False)),
