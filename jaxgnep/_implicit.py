@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ._control import constant
+from ._control import constant, fori_loop
 from ._kkt.active import ActiveSet
 from ._kkt.linearization import KKT, first_known, reciprocal
 from ._kkt.scales import Scales, measured
+from ._lasting import with_tangent
 from ._linalg.jacobian import Jacobian, Restriction
 from ._partition import tail
 from ._problem import Point, Problem
+from ._shards import varying_axes
 
 # A pytree whose leaves are all the traced inputs of the problem, those of its bounds included.
 Recipe = Callable[[], Problem]
@@ -31,16 +33,21 @@ def differentiable(recipe: Recipe, point: Point, success: Bool[Array, ""]) -> Po
 @differentiable.def_jvp
 def _implicit_function_theorem(primals: Any, tangents: Any) -> tuple[Point, Point]:
     recipe, point, success = primals
-    point = differentiable(recipe, point, success)  # So that this rule has a derivative too.
+    point = with_tangent(point, (recipe, success), _tangent)  # So that this rule has a derivative.
+    return point, _tangent(point, (recipe, success), tangents)
+
+
+def _tangent(point: Point, causes: tuple[Recipe, Bool[Array, ""]], moves: PyTree) -> Point:
+    recipe, success = causes
 
     # A failed member may hold NaN, and zero times NaN is NaN. Selecting is safe, and doing so on
     # both sides serves both modes, before a batch's cotangents are summed.
     def unless_failed(tree: PyTree) -> PyTree:
-        return jax.tree.map(lambda leaf: jnp.where(success, leaf, 0), tree)
+        return jax.tree.map(lambda leaf: _where(success, leaf, 0), tree)
 
     with jax.default_matmul_precision("highest"):
-        motion = _motion(_frozen_unless(success, recipe), point, unless_failed(tangents[0]))
-    return point, unless_failed(motion)
+        motion = _motion(_frozen_unless(success, recipe), point, unless_failed(moves[0]))
+    return unless_failed(motion)
 
 
 def _motion(recipe: Recipe, point: Point, recipe_tangent: PyTree) -> Point:
@@ -60,10 +67,13 @@ def _motion(recipe: Recipe, point: Point, recipe_tangent: PyTree) -> Point:
         conditions = jnp.where(kept, jnp.concatenate(values), 0) * restriction.rows
         return conditions, Point(x, multipliers, jnp.where(kept[:n], 0, -values.gradient))
 
+    # `custom_linear_solve` fails if its matrix is known to be constant, so this one reads `z`.
+    ones = jnp.where(jnp.zeros_like(kept), z, 1)
+
     def times_matrix(scaled: Array) -> Array:
         tangent = scaled * restriction.columns
         product = jax.jvp(lambda z: evaluate(recipe, z)[0], (z,), (tangent,))[1]
-        return jnp.where(kept, product, scaled)
+        return ones * jnp.where(kept, product, scaled)
 
     _, push = eqx.filter_jvp(lambda recipe: evaluate(recipe, z)[0], (recipe,), (recipe_tangent,))
     solve, solve_transposed = kkt.jacobian.invert(restriction)
@@ -91,7 +101,7 @@ def restrict(kkt: KKT, scales: Scales, found: ActiveSet) -> Restriction:
         return inverse_sums(absolute, columns, factors[0]), columns
 
     first = inverse_sums(absolute, scales.unknowns, 1 / scales.equations), scales.unknowns
-    rows, columns = jax.lax.fori_loop(0, _BALANCING_SWEEPS, sweep, first)
+    rows, columns = fori_loop(_BALANCING_SWEEPS, sweep, first)
     rounding = 10 * kkt.problem.precision.eps * kept.size**0.5
     noise = jnp.maximum(found.noise, rounding)
     return Restriction(jnp.where(kept, rows, 0), jnp.where(kept, columns, 0), noise)
@@ -112,6 +122,12 @@ def _frozen_unless(success: Bool[Array, ""], tree: PyTree) -> PyTree:
     def gate(leaf: Any) -> Any:
         if not (isinstance(leaf, jax.core.Tracer) and eqx.is_inexact_array(leaf)):
             return leaf
-        return jnp.where(success, leaf, jax.lax.stop_gradient(leaf))
+        return _where(success, leaf, jax.lax.stop_gradient(leaf))
 
     return jax.tree.map(gate, tree)
+
+
+def _where(success: Bool[Array, ""], leaf: Array, otherwise: Array | float) -> Array:
+    """A value that all devices close over must stay common to them, whichever of them fail."""
+    is_common = varying_axes(success) - varying_axes(leaf)
+    return leaf if is_common else jnp.where(success, leaf, otherwise)
