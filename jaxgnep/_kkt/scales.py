@@ -55,8 +55,10 @@ class Scales(NamedTuple):
         # A multiplier times its constraint is a cost: the mean of those of the variables in it.
         # A variable with no cost of its own, such as a state, feels its player's and the forces.
         of_players, of_rows = mean_costs(problem, objective * lengths)
-        borrowed = jnp.where(kkt.objective_gradient == 0, of_players / lengths, 0)
-        felt = jnp.maximum(objective + absolute.times_b(jnp.abs(kkt.multipliers)), borrowed)
+        slope = jnp.abs(kkt.objective_gradient)
+        work = problem.variables.spread(problem.variables.mean(slope * lengths))
+        forces = absolute.times_b(jnp.abs(kkt.multipliers))
+        felt = jnp.maximum(objective + forces, jnp.where(slope == 0, work / lengths, 0))
         moves, owners = jnp.where(problem.is_fixed, 0, lengths), absolute.transpose()
         reach = owners.times_a(moves)
         costs = first_known(owners.times_a(felt * lengths * moves) * reciprocal(reach), of_rows)

@@ -14,9 +14,9 @@ from ..._problem import Problem
 _BENT_RADIUS = 0.3  # The longest move of a player whose model was not convex.
 _LONG = 10.0  # A longer move than this must lessen the error, or it is cut to a tenth.
 _SMALLEST_RADIUS = 1e-4  # Keeps a variable that has oscillated from being frozen.
-_COLLAPSE = (
-    1e-6  # A move that shrinks an objective's terms by this factor has left for a flat tail.
-)
+# A move back counts from this part of the last. Radii halve, so at a half rounding would decide.
+_TURN = 0.45
+_COLLAPSE = 1e-6  # A move that shrinks an objective's terms so much has left for a flat tail.
 _LEADING = 0.1  # That matters only if the objective made up this part of the gradient's terms.
 _MOST_REJECTIONS = 8  # Halvings of one step before its phase is stuck.
 _KEPT = 1e-2  # A variable keeps at least this part of its gap to a bound, or the error if less.
@@ -79,8 +79,8 @@ class Search(NamedTuple):
 
     def after(self, move: Float[Array, " n"]) -> "Search":
         """A radius that was needed doubles, unless its variable turned back, which halves it."""
-        turned = (move * self.last_move < 0) & (2 * jnp.abs(move) > jnp.abs(self.last_move))
-        halves = turned & (2 * jnp.abs(move) > self.radius)
+        is_long = jnp.abs(move) > _TURN * jnp.maximum(jnp.abs(self.last_move), self.radius)
+        halves = (move * self.last_move < 0) & is_long
         grown = jnp.maximum(self.radius, 2 * jnp.abs(move))
         radius = jnp.where(halves, jnp.maximum(self.radius / 2, _SMALLEST_RADIUS), grown)
         return self._replace(radius=radius, last_move=move)

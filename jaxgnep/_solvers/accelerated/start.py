@@ -10,6 +10,7 @@ from ..._problem import Problem
 _PUSH = 0.1  # A start on a bound moves inside by this part of its typical length.
 _PULLED = 1e-3  # A warm start leaves a bound only if this part of its gradient's terms pulls it.
 _ESCAPE = 0.1  # The first move down from a saddle, in lengths.
+_FURTHER = 3  # Its growth at each restart, in case the steps have led back to the saddle.
 _FAR_RESTART = 3  # Every other restart is drawn from so many lengths around the start's own range.
 _GOLDEN = 0.6180339887498949
 
@@ -46,7 +47,7 @@ def downhill(
     problem, variables, way = kkt.problem, kkt.problem.variables, way / lengths
     largest = variables.spread(variables.max(jnp.abs(way)))
     homeward = variables.spread(variables.sum(way * (start - kkt.x) / lengths) >= 0)
-    move = _ESCAPE * way / jnp.where(largest > 0, largest, 1)
+    move = _ESCAPE * _FURTHER**restarts * way / jnp.where(largest > 0, largest, 1)
     move = jnp.where(homeward == (restarts % 2 == 0), move, -move)
     low, high = ((bound - kkt.x) / lengths for bound in (problem.lower, problem.upper))
     forth, back = jnp.clip(move, low, high), jnp.clip(-move, low, high)
