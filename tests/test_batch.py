@@ -75,6 +75,7 @@ def test_starts_warm_starts_and_common_leaves():
     assert warm.stats.factorizations[3] <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("devices", [1, 2])
 def test_derivatives_in_batched_common_and_closed_over_values(devices):
     caps = jnp.append(markets(10)["cap"], -1)

@@ -19,6 +19,7 @@ def constrained(first, second):
     )
 
 
+@pytest.mark.slow
 def test_the_infeasible_point_of_a8(capsys):
     game = load("A.8").game
     relaxed = gn.feasibility_game(game)
@@ -112,6 +113,7 @@ def test_monotonicity(coupling, modulus):
     assert (found.is_monotone, found.is_strongly_monotone) == (modulus >= 0, modulus > 0)
 
 
+@pytest.mark.slow
 def test_the_report_of_a_solution_and_of_nan(capsys):
     gn.diagnose(DUOPOLY, gn.solve(DUOPOLY, [0, 0], MARKET), MARKET)
     report = capsys.readouterr().out

@@ -21,6 +21,7 @@ def test_mixed_strategies(actions):
         assert_close([mix.sum() for mix in solution.x], np.ones(len(actions)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("utility", "numeraire", "production"),
     [

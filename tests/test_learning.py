@@ -31,6 +31,7 @@ def misfit(solution, p):
     return jnp.sum((solution.x[0] - p["seen"]) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("optimizer", "steps"), [(optax.lbfgs(), 15), (optax.adam(0.1), 400)])
 def test_costs_are_recovered_from_equilibria(optimizer, steps):
     cost, demand = np.array([2.0, 3.0, 4.5]), np.linspace(14, 24, 6)
@@ -41,6 +42,7 @@ def test_costs_are_recovered_from_equilibria(optimizer, steps):
     assert found.solution.stats.factorizations.max() <= 3  # The solves start warm.
 
 
+@pytest.mark.slow
 def test_a_tax_steers_the_river_basin():
     basin = load("A.13").game
     firms = gn.Population(
@@ -120,6 +122,7 @@ def train(model, predict, inputs, targets, steps):
     return model
 
 
+@pytest.mark.slow
 def test_a_network_generalises_better_through_the_game():
     rng = np.random.default_rng(0)
     inputs = np.column_stack([rng.uniform(-1, 1, (224, 2)), rng.uniform(-1, 1, 224)])

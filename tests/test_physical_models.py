@@ -14,7 +14,7 @@ DRAWS = 12
 # The hardest of the first hundred draws, beyond those.
 HARD_SEEDS = {"bandwidth": [89], "execution": [98], "power_control": [66], "rendezvous": [70, 76]}
 STARTS = {"zeros": np.zeros_like, "ones": np.ones_like, "guess": np.asarray}
-SLOW_TO_COMPILE = ("groundwater", "supply_chain", "thermostats")
+SLOW_TO_COMPILE = ("groundwater", "rendezvous", "supply_chain", "thermostats")
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore:The solve failed"),

@@ -230,6 +230,7 @@ def test_the_program_does_not_grow_with_the_horizon():
     assert lines(2000) <= 1.01 * lines(20)
 
 
+@pytest.mark.slow
 def test_receding_horizon_follows_the_closed_form_and_has_its_derivative():
     """With one stage, each step goes `1 / (1 + effort)` of the way to a moving target."""
     player = gn.TrajectoryPlayer(

@@ -114,6 +114,7 @@ def test_random_games(dtype, seed):
     assert_about_as_many_steps(solution, solved(QUADRATIC, START.astype(dtype), plain))
 
 
+@pytest.mark.slow
 @seeded
 @given(st.integers(0, 10**6))
 def test_the_verdict(seed):

@@ -73,12 +73,14 @@ def test_best_response_of_a_population():
         gn.best_response(game, {"firms": [1, 2, 3]}, player=0)
 
 
+@pytest.mark.slow
 def test_verify_under_vmap_in_float32():
     points = np.array([[4.5, 3.5], [4.0, 3.5]], np.float32)
     verdicts = jax.jit(jax.vmap(lambda x: gn.verify(DUOPOLY, x, MARKET).is_equilibrium))(points)
     assert verdicts.tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_all_three_equilibria_of_a_coordination_game():
     game, payoffs = gn.games.finite(2), np.array([[[2, 0], [0, 1]], [[1, 0], [0, 2]]], float)
     starts = np.random.default_rng(0).dirichlet([1, 1], (40, 2))
@@ -107,6 +109,7 @@ def test_close_equilibria_stay_apart():
     assert_close(np.sort(flat([s.x for s in found])), [-5e-3, 5e-3])
 
 
+@pytest.mark.slow
 def test_weights_trace_the_segment_of_a11():
     ratios = np.array([1e-3, 0.5, 1, 1.02, 2, 1e3])
     found = gn.find_equilibria(load("A.11").game, np.eye(2), weights=[1, ratios])
