@@ -17,6 +17,9 @@ from .state import MULTIPLIERS, NEWTON, PENALTY, Iteration, Trial
 
 _AIM = 1e-2  # Steps go on to this part of `tol`, which tells active constraints from nearly active.
 _REMAINDER = 10  # And while the next one, at the present rate, would be over so many times `tol`.
+# Positions far from the origin inflate a constraint's terms. So under a looser `tol` than the
+# default, a violation must be within this part of it.
+_STRICTER = 0.1
 _ROUNDING = 2  # A gradient within so many `eps` of its terms is zero.
 _SHRINKS = 0.95  # They go on only while each is at most this part of the last.
 
@@ -92,7 +95,9 @@ class Verdict(NamedTuple):
         moves = ~errors.is_held & (jnp.abs(steps.last) > _AIM * tol)
         distance = jnp.where(moves, _distance(kkt, scales), 0)
         is_far = precision.tol * jnp.abs(kkt.x) > gauge.lengths
-        is_marching = steps.march(distance, is_far, tol) | ~(relative.largest <= tol)
+        allowed = jnp.clip(precision.tol, _STRICTER * tol, tol)
+        is_small = (relative.largest <= tol) & (relative.feasibility <= allowed)
+        is_marching = steps.march(distance, is_far, tol) | ~is_small
         passes = ~is_marching.any()
 
         size = jnp.abs(kkt.x) / scales.lengths
