@@ -79,8 +79,8 @@ def test_a_trial_point_keeps_inside_the_bounds_and_a_rejection_halves_the_step()
 
 def test_a_long_move_into_a_flat_tail_overreaches():
     old, near, tail = (at(lambda *found: found[2], lambda x: jnp.exp(-x), [x]) for x in (1, 2, 30))
-    assert overreaches(jnp.array([29.0]), old, tail, True)
-    assert not overreaches(jnp.array([1.0]), old, near, True)
+    assert overreaches(jnp.array([29.0]), old, tail, jnp.array(True))
+    assert not overreaches(jnp.array([1.0]), old, near, jnp.array(True))
 
 
 def test_newton_steps_give_up_after_four_poor_ones():
