@@ -16,6 +16,7 @@ from ..._solution import Residuals
 from .state import MULTIPLIERS, NEWTON, PENALTY, Iteration, Trial
 
 _AIM = 1e-2  # Steps go on to this part of `tol`, which tells active constraints from nearly active.
+_FINEST = 1e3  # And to so many `eps`, while the residuals in the user's units exceed `tol`.
 _REMAINDER = 10  # And while the next one, at the present rate, would be over so many times `tol`.
 # Positions far from the origin inflate a constraint's terms. So under a looser `tol` than the
 # default, a violation must be within this part of it.
@@ -105,12 +106,13 @@ class Verdict(NamedTuple):
         # A variable far below its length still settles to its own size.
         is_unsettled = (jnp.abs(steps.last) > short * size) & ~is_zero & ~errors.is_held
         is_unsettled |= (distance > tol) | (jnp.abs(steps.last) * steps.rate > _REMAINDER * tol)
-        is_improvable = (relative.largest > _AIM * tol) | is_unsettled.any()
+        plain = paper_residuals(kkt, point.bound_multipliers)
+        aim = jnp.where(plain.largest > tol, _FINEST * precision.eps, jnp.inf)
+        is_improvable = (relative.largest > jnp.minimum(aim, _AIM * tol)) | is_unsettled.any()
 
         def reported(relative: Array, plain: Array) -> Array:
             return jnp.where((relative <= tol) == (plain < relative), plain, relative)
 
-        plain = paper_residuals(kkt, point.bound_multipliers)
         holds = problem.is_equality | (-kkt.values.constraints <= short * scales.constraints)
         return Verdict(
             # Exact zeros spare `verify`, warm starts and derivatives a length that is only noise.
