@@ -10,7 +10,9 @@ from helpers import LARGE, SMALL, assert_close, flat, load, scipy_judge
 import jaxgnep as gn
 from jaxgnep import collection
 
-pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("collection")]
+pytestmark = pytest.mark.slow
+# Tests that share compiled programs run in one process.
+with_default, with_alm = map(pytest.mark.xdist_group, ("default", "alm"))
 
 UNIQUE = {
     "A.1": [0.3] + [0.069436] * 9,
@@ -79,6 +81,7 @@ def assert_published(name, solution):
         assert_close(solution.x, [t, 1 - t, 1.5 * t])
 
 
+@with_default
 @pytest.mark.parametrize("name", collection.NAMES)
 def test_default_solves_every_run(name):
     for run in example(name).runs:
@@ -89,12 +92,14 @@ def test_default_solves_every_run(name):
         assert not name.startswith("A.10") or solution.stats.factorizations <= 60
 
 
+@with_default
 def test_default_takes_at_most_500_factorizations():
     runs = [default(name)(run.x0) for name in collection.NAMES for run in example(name).runs]
     assert len(runs) == 44
     assert sum(solution.stats.factorizations for solution in runs) <= 500
 
 
+@with_default
 @pytest.mark.parametrize("seed", [0, 1, 2])
 def test_default_solves_99_percent_of_random_starts_and_never_falsely(seed):
     rng, solved = np.random.default_rng(seed), 0
@@ -108,6 +113,7 @@ def test_default_solves_99_percent_of_random_starts_and_never_falsely(seed):
     assert solved >= 0.99 * 440
 
 
+@with_alm
 @pytest.mark.parametrize("name", collection.NAMES)
 def test_alm_solves_what_the_paper_solves(name):
     for run, solutions in alm_runs(name):
@@ -120,11 +126,13 @@ def test_alm_solves_what_the_paper_solves(name):
             assert_close(solution.x, np.array(REACHED_BY_THE_PAPER[name], float), 1e-5)
 
 
+@with_alm
 def test_alm_has_the_papers_outer_counts():
     runs = [pair for name in collection.NAMES for pair in alm_runs(name)]
     assert sum(int(s[-1].stats.outer_steps) == run.published_outer for run, s in runs) >= 36
 
 
+@with_alm
 def test_alm_fails_as_the_paper_does_with_a_small_u_max():
     """The paper has 29, 18, 10, 1, 1 on all 44 runs; the four large ones are left out here."""
     runs = [solutions for name in SMALL for _, solutions in alm_runs(name)]
