@@ -44,7 +44,8 @@ def solve(
             Or an earlier `Solution`, whose multipliers are then used too.
         params: Any pytree. It is handed to the game's functions.
         solver: `None` for `AcceleratedALM()`, or `ALM()` for the paper's method.
-        tol: The limit on the three residuals. By default 1e-8 in float64 and 1e-4 in float32.
+        tol: The limit on each error, relative to its own terms; with `ALM()`, on the paper's
+            residuals. By default 1e-8 in float64 and 1e-4 in float32.
         throw: Raise a `RuntimeError` if the solve fails. Otherwise a failure outside any
             transformation gives a `RuntimeWarning`, and inside one shows only in `success`.
         history: Return each iterate's residuals in `Solution.history`.
