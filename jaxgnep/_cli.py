@@ -11,6 +11,7 @@ from typing import Any
 import jax
 
 from . import ALM, AcceleratedALM, Solution, collection, solve
+from ._platform.threads import enable_x64
 from ._showcase import SHOWCASES
 
 _HEADER = (
@@ -29,7 +30,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Return 0 if every run was solved, and 1 if not. Bad arguments exit with 2."""
     parser = _parser()
     arguments = parser.parse_args(argv)
-    with jax.enable_x64(True):
+    with enable_x64(True):
         return arguments.run(parser, arguments)
 
 

@@ -4,19 +4,19 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
-from ._shards import carry_axes, result_axes, vary, varying_axes
+from ._platform.programs import BOUNDED
+from ._platform.shards import carry_axes, result_axes, vary, varying_axes
+from ._platform.tracing import in_any_member
 
 T = TypeVar("T")
 
 # A plain `False` is a condition known not to hold, so that what depends on it is never traced.
 Condition = Bool[Array, ""] | bool
-BOUNDED = "jaxgnep_bounded"  # The name under which a `bounded_loop` shows in a program.
 
 
 def both(first: Condition, second: Condition) -> Condition:
@@ -31,11 +31,6 @@ def select(condition: Condition, if_true: T, if_false: T) -> T:
     return jax.tree.map(
         lambda a, b: a if a is b else jax.lax.select(condition, a, b), if_true, if_false
     )
-
-
-def in_any_member(condition: Condition) -> Bool[Array, ""]:
-    """`condition`, or under `vmap` whether it holds anywhere in the batch."""
-    return eqxi.unvmap_any(condition)
 
 
 def when_any(condition: Condition, compute: Callable[[], T], otherwise: T) -> T:
@@ -94,23 +89,6 @@ def bounded_loop(goes_on: Callable[[T], Bool[Array, ""]], body: Callable[[T], T]
     """A `while_loop` that is known to make few passes, unlike one in a user's function."""
     with jax.named_scope(BOUNDED):
         return while_loop(goes_on, body, first)
-
-
-def map_in_chunks(function: Callable[[Any], T], stacks: Any, chunk: int) -> T:
-    """`vmap`, `chunk` entries at a time.
-
-    `lax.map` with a `batch_size` compiles a remainder apart, and fails on an empty result.
-    """
-    count = len(jax.tree.leaves(stacks)[0])
-    chunk = min(chunk, count)
-    chunks = -(-count // chunk)
-
-    def split(leaf: Array) -> Array:
-        padded = jnp.concatenate([leaf, leaf[: -count % chunk]])
-        return padded.reshape(chunks, chunk, *leaf.shape[1:])
-
-    results = jax.lax.map(jax.vmap(function), jax.tree.map(split, stacks))
-    return jax.tree.map(lambda leaf: leaf.reshape(chunks * chunk, *leaf.shape[2:])[:count], results)
 
 
 def constant(tree: T) -> T:

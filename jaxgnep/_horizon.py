@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
-from ._compile import compiled
 from ._control import scan
 from ._model.game import keys, like
 from ._model.trajectory import Trajectory, TrajectoryGame, initial_state, next_state
+from ._platform.compiler import compiled
 from ._solution import Report, Solution, Stats, Status
 from ._solve import announce_failure
 from ._solvers.base import Solver, check_count

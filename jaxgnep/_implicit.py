@@ -12,11 +12,12 @@ from ._control import constant, fori_loop
 from ._kkt.active import ActiveSet
 from ._kkt.linearization import KKT, first_known, reciprocal
 from ._kkt.scales import Scales, measured
-from ._lasting import with_tangent
 from ._linalg.jacobian import Jacobian, Restriction
 from ._partition import tail
+from ._platform.shards import varying_axes
+from ._platform.tangents import with_tangent
+from ._platform.tracing import is_traced
 from ._problem import Point, Problem
-from ._shards import varying_axes
 
 # A pytree whose leaves are all the traced inputs of the problem, those of its bounds included.
 Recipe = Callable[[], Problem]
@@ -24,17 +25,9 @@ Recipe = Callable[[], Problem]
 _BALANCING_SWEEPS = 3  # They mend a length that is far off, which would look like a singularity.
 
 
-@eqx.filter_custom_jvp
 def differentiable(recipe: Recipe, point: Point, success: Bool[Array, ""]) -> Point:
     """`point`, with the derivative of a solution of `recipe()`, or with zero unless `success`."""
-    return point
-
-
-@differentiable.def_jvp
-def _implicit_function_theorem(primals: Any, tangents: Any) -> tuple[Point, Point]:
-    recipe, point, success = primals
-    point = with_tangent(point, (recipe, success), _tangent)  # So that this rule has a derivative.
-    return point, _tangent(point, (recipe, success), tangents)
+    return with_tangent(point, (recipe, success), _tangent)
 
 
 def _tangent(point: Point, causes: tuple[Recipe, Bool[Array, ""]], moves: PyTree) -> Point:
@@ -120,7 +113,7 @@ def _pinned(problem: Problem, kkt: KKT) -> Float[Array, " n"]:
 
 def _frozen_unless(success: Bool[Array, ""], tree: PyTree) -> PyTree:
     def gate(leaf: Any) -> Any:
-        if not (isinstance(leaf, jax.core.Tracer) and eqx.is_inexact_array(leaf)):
+        if not (is_traced(leaf) and eqx.is_inexact_array(leaf)):
             return leaf
         return _where(success, leaf, jax.lax.stop_gradient(leaf))
 

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ._platform.tracing import is_traced
+
 
 class Status(eqx.Enumeration):
     """Why a solve ended. Compare with `==`. `Solution.message` puts it in words."""
@@ -178,8 +180,6 @@ def format_tree(tree: PyTree) -> str:
 def is_concrete(tree: PyTree) -> bool:
     """Whether this process can read every value."""
     return all(
-        eqx.is_array(leaf)
-        and not isinstance(leaf, jax.core.Tracer)
-        and getattr(leaf, "is_fully_addressable", True)
+        eqx.is_array(leaf) and not is_traced(leaf) and getattr(leaf, "is_fully_addressable", True)
         for leaf in jax.tree.leaves(tree)
     )

@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 import numpy as np
 from jaxtyping import Array, Bool
 
-from ._compile import REMEMBERED, compiled, is_transformed, signature
+from ._platform.compiler import REMEMBERED, compiled, signature
+from ._platform.tracing import is_transformed
 from ._solution import is_concrete
 from ._task import Task
 

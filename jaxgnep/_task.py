@@ -11,15 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ._control import constant, in_any_member, while_loop
+from ._control import constant, while_loop
 from ._implicit import Recipe, differentiable
 from ._kkt.linearization import KKT
 from ._model.game import Game
 from ._model.inputs import as_strategies, as_traced, working_dtype
 from ._model.layout import Layout, Multipliers
 from ._model.lowering import complete_start, lower
+from ._platform.shards import vary, varying_axes
+from ._platform.tracing import in_any_member
 from ._problem import Point, Problem
-from ._shards import vary, varying_axes
 from ._solution import Solution, Status
 from ._solvers.accelerated import AcceleratedALM
 from ._solvers.base import Method, Record, Solver, State, check_range

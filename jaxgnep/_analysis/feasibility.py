@@ -8,12 +8,12 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._compile import compiled
 from .._control import fori_loop, select
 from .._kkt.scales import measured
 from .._model.game import Game, keys, like
 from .._model.lowering import player_bounds
 from .._model.responses import dense_response_games, member_of
+from .._platform.compiler import compiled
 from .._problem import Problem
 from .._solution import Report, Status
 from .._task import Lowered, Task

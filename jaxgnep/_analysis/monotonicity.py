@@ -5,9 +5,9 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._compile import compiled
 from .._linalg.dense import DenseJacobian
 from .._model.game import Game
+from .._platform.compiler import compiled
 from .._solution import Report
 from .._task import Lowered, Task
 

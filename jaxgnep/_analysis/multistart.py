@@ -12,11 +12,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .._batch.members import by_player, split
-from .._compile import compiled
 from .._kkt.linearization import KKT
 from .._kkt.residuals import Errors
 from .._kkt.scales import Gauge, Scales, measured
 from .._model.game import Game, entries_of, like
+from .._platform.compiler import compiled
 from .._precision import Precision
 from .._solution import Solution, format_tree
 from .._solvers.accelerated import DESCENT

@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._control import map_in_chunks
 from .._kkt.active import ActiveSet, way_down
 from .._kkt.linearization import KKT
 from .._kkt.residuals import constraint_sizes
@@ -17,6 +16,7 @@ from .._kkt.scales import measured
 from .._linalg.jacobian import Jacobian
 from .._model.game import keys
 from .._model.responses import member_of, response_games
+from .._platform.chunks import map_in_chunks
 from .._problem import Problem, Values
 from .._solution import Status
 from .._task import Lowered, Task

@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._compile import compiled
 from .._control import constant
 from .._implicit import restrict
 from .._kkt.active import ActiveSet
@@ -11,6 +10,7 @@ from .._kkt.scales import measured
 from .._linalg.dense import DenseJacobian
 from .._linalg.pseudoinverse import null_space_inverse
 from .._model.game import Game
+from .._platform.compiler import compiled
 from .._solution import Report, Solution
 from .._task import Lowered, Task
 

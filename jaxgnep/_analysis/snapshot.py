@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
-from .._compile import compiled
 from .._kkt.residuals import constraint_sizes
 from .._kkt.scales import measured
 from .._model.game import Game, keys
 from .._model.layout import Layout
+from .._platform.compiler import compiled
 from .._task import Lowered, Task
 
 SHARED = -1

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
-from .._compile import compiled
 from .._model.game import Game
+from .._platform.compiler import compiled
 from .._problem import Problem
 from .._solvers.base import check_count
 from .._task import Lowered, Task

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from .._control import map_in_chunks
+from .._platform.chunks import map_in_chunks
 from .._solution import Solution
 from .._solvers.base import Record
 from .._task import Lowered, Task

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from .._compile import is_transformed
 from .._model.game import Game
+from .._platform.tracing import is_transformed
 from .._solution import Solution, is_concrete
 from .._solve import announce_failure
 from .._solvers.base import Solver, check_count

@@ -16,8 +16,9 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int
 from tqdm import tqdm
 
-from .._compile import compiled
-from .._linalg.lapack import calls_lapack
+from .._platform.compiler import compiled
+from .._platform.programs import may_call_lapack
+from .._platform.threads import enable_x64
 from .._solution import Solution
 from .._task import Lowered, Task
 from .queue import solve_queue
@@ -62,7 +63,7 @@ def in_blocks(
                 rows[:count] = leaf[share]
             return block.reshape(mesh.size * capacity, *leaf.shape[1:])
 
-        with jax.enable_x64(x64):  # The caller may have set it for its own thread alone.
+        with enable_x64(x64):  # The caller may have set it for its own thread alone.
             block = _block(jax.tree.map(fill, batched), common, counts, chunk, mesh)
         return [_rows(block, device * capacity, count) for device, count in enumerate(counts)]
 
@@ -136,7 +137,7 @@ class _Program:
 def _program(member: Task, common: Task, chunk: int, mesh: Mesh) -> _Program:
     """`jit` hands back the same object until these arguments would make it trace `_block` anew."""
     problem = Lowered(eqx.combine(member, common)).problem
-    return _Program(calls_lapack(lambda point: problem.evaluate(*point[:2]), problem.zeros()))
+    return _Program(may_call_lapack(jax.make_jaxpr(problem.evaluate)(*problem.zeros()[:2])))
 
 
 def _threads(mesh: Mesh) -> int:

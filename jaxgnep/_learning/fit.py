@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from tqdm import tqdm
 
 from .._model.game import Game
+from .._platform.tracing import is_traced
 from .._solution import Solution
 from .._solvers.accelerated import AcceleratedALM
 from .._solvers.alm import ALM
@@ -92,7 +93,7 @@ def fit(
             if progress:
                 bar.set_postfix(loss=float(state.losses[stop - 1]), refresh=False)
                 bar.update(stop - start)
-    if not isinstance(state.failures, jax.core.Tracer) and state.failures.any():
+    if not is_traced(state.failures) and state.failures.any():
         message = f"{state.failures.sum()} solves failed and gave no gradient. See `Fit.failures`."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     weights, solution, _ = state.best

@@ -13,11 +13,11 @@ from jaxtyping import Array, Bool, Float, Shaped
 
 from .._control import scan
 from .._partition import Partition
+from .._platform.lapack import eigh
 from .._precision import Precision
 from .curvature import Blocks, are_dominant, balanced, projectors
 from .elimination import Factors, factorize, solve_definite
 from .jacobian import Direction, NewtonSystem, Resolve
-from .lapack import eigh
 from .structured import StructuredJacobian, times
 
 

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._platform.lapack import eigh, piecewise
 from .._precision import Precision
-from .lapack import eigh, piecewise
 
 Blocks = Float[Array, "count size size"]
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jaxtyping import Array, Float, Int
 
-from .lapack import piecewise
+from .._platform.lapack import piecewise
 
 # Up to this size LAPACK is no faster, in a batch often slower, and takes longer to compile.
 _TINY = 160  # Entries of the matrix and the right-hand sides.

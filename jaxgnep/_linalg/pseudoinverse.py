@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._control import when_any
+from .._platform.lapack import svd
 from .elimination import solve_square
-from .lapack import svd
 
 
 class NullSpaceInverse(NamedTuple):

@@ -10,8 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.dense import DenseJacobian
 from .._linalg.jacobian import Jacobian
+from .._platform.shards import vary, varying_axes
 from .._problem import Problem, Values
-from .._shards import vary, varying_axes
 
 Index = Int[Array, ""] | None
 Traced = Callable[[Float[Array, " n"], Index], Array]

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._linalg.limit import DenseLimit
 from .._partition import Partition
+from .._platform.shards import Axes, vary, varying_axes
 from .._problem import Problem
-from .._shards import Axes, vary, varying_axes
 from .blocks import Block, BlockProblem, Index, Traced
 from .checks import blaming, check_bounds, check_weights
 from .game import Game, keys, label, like

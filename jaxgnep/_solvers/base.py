@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._control import select
+from .._platform.tracing import is_traced
 from .._problem import Point, Problem
 from .._solution import PHASES, History, Residuals, Stats, Status
 
@@ -163,6 +164,6 @@ def check_range(
         numeric = eqx.is_array_like(leaf) and not isinstance(leaf, bool | complex)
         if not numeric or (not per_player and (path or np.ndim(leaf))):
             raise TypeError(f"`{name}` must be a number, but is {value!r}.")
-        if not isinstance(leaf, jax.core.Tracer) and not np.all(holds(np.asarray(leaf))):
+        if not is_traced(leaf) and not np.all(holds(np.asarray(leaf))):
             who = f" for player {jax.tree_util.keystr(path[:1])[1:-1]}" if path else ""
             raise ValueError(f"`{name}` must be {wanted}, but is {leaf}{who}.")

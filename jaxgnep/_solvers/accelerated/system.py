@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._control import bounded_loop, in_any_member, when_any
+from ..._control import bounded_loop, when_any
 from ..._kkt.linearization import KKT
 from ..._kkt.scales import Scales, mean_costs
 from ..._linalg.jacobian import NewtonSystem
 from ..._partition import halves, tail
+from ..._platform.tracing import in_any_member
 from ..._problem import Problem
 from ..complementarity import Equation
 

@@ -6,7 +6,6 @@ ends. Several CPU devices do that, and so do independent parts of one program. A
 200,000 flops is not split, so large batches go in pieces.
 """
 
-import re
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -15,12 +14,11 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
-from .._control import map_in_chunks
+from .chunks import map_in_chunks
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _UNSPLIT_FLOPS = 150_000
-_PRIMITIVES = re.compile(r" = (lu|cholesky|triangular_solve|eigh?|svd|qr|geqrf)\b")
 
 
 def piecewise(function: F, flops: int) -> F:
@@ -62,7 +60,3 @@ def svd(matrix: Array) -> tuple[Array, ...]:
     """The thin one."""
     flops = 20 * max(matrix.shape) ** 2 * min(matrix.shape)
     return piecewise(lambda a: tuple(jnp.linalg.svd(a, full_matrices=False)), flops)(matrix)
-
-
-def calls_lapack(function: Callable[..., Any], *arguments: Any) -> bool:
-    return bool(_PRIMITIVES.search(str(jax.make_jaxpr(function)(*arguments))))

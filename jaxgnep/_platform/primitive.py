@@ -1,6 +1,6 @@
-"""A derivative rule that lasts through every transformation.
+"""`with_tangent` as a primitive, which only JAX before 0.12 needs.
 
-In JAX 0.10, reverse mode strips each `custom_jvp` from the body of a `scan`, so that a second
+There, reverse mode strips each `custom_jvp` from the body of a `scan`, so that a second
 derivative is silently wrong. The rule of a primitive cannot be stripped.
 """
 
@@ -19,8 +19,7 @@ T = TypeVar("T")
 _FlatRule = Callable[[Sequence[Array], Sequence[Array | None]], list[Array]]
 
 
-def with_tangent(value: T, causes: PyTree, rule: Callable[[T, PyTree, PyTree], T]) -> T:
-    """`value`, whose tangent is `rule(value, causes, the causes' tangents)`."""
+def with_lasting_tangent(value: T, causes: PyTree, rule: Callable[[T, PyTree, PyTree], T]) -> T:
     arrays, rest = eqx.partition(causes, eqx.is_array)
     leaves, structure = jax.tree.flatten((value, arrays))
 

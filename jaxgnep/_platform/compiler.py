@@ -1,15 +1,16 @@
 """`jit` for the entry points, and how hard XLA works on them."""
 
 import functools
-import math
 from collections.abc import Callable, Hashable
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
-import jax.extend.core
 
-from ._control import BOUNDED
+from .hardware import Hardware, building_for
+from .meshes import on_automatic_axes
+from .programs import entries_read
+from .tracing import is_transformed
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -34,49 +35,39 @@ def compiled(function: Callable[P, T], long_running: bool = False) -> Callable[P
     A `long_running` program is optimised however small it is.
     """
 
-    @eqx.filter_jit
-    @functools.wraps(function)
-    def plain(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.default_matmul_precision("highest"):
-            return function(*args, **kwargs)
+    def traced(hardware: Hardware, *args: Any, **kwargs: Any) -> T:
+        with jax.default_matmul_precision("highest"), building_for(hardware):
+            return on_automatic_axes(function, *args, **kwargs)
 
-    @functools.wraps(function)
-    def sharing_its_trace(*args: P.args, **kwargs: P.kwargs) -> T:
+    def sharing_its_trace(*args: Any, **kwargs: Any) -> T:
         return plain(*args, **kwargs)
 
+    traced.__name__ = sharing_its_trace.__name__ = function.__name__  # For JAX's messages.
+    plain = eqx.filter_jit(traced)
+
     @functools.cache
-    def outermost(hasty: bool) -> Callable[P, T]:
+    def outermost(hasty: bool) -> Callable[..., T]:
         options = dict(_if_known(_OLDER_GENERATOR) + (_if_known(_HASTE) if hasty else ()))
         return eqx.filter_jit(sharing_its_trace, compiler_options=options)  # type: ignore[call-overload]
 
     is_tiny: dict[Hashable, bool] = {}
 
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        hardware = Hardware.current()
         # Only the outermost `jit` may carry compiler options.
         if is_transformed() or jax.default_backend() != "cpu":
-            return plain(*args, **kwargs)
+            return plain(hardware, *args, **kwargs)
         if long_running:
-            return outermost(False)(*args, **kwargs)
+            return outermost(False)(hardware, *args, **kwargs)
         key = signature((args, kwargs))
         if (tiny := is_tiny.get(key)) is None:
             if len(is_tiny) >= REMEMBERED:
                 is_tiny.clear()
-            jaxpr = eqx.filter_make_jaxpr(plain)(*args, **kwargs)[0].jaxpr
-            tiny = is_tiny[key] = _entries(jaxpr) <= _TINY
-        return outermost(tiny)(*args, **kwargs)
+            program = eqx.filter_make_jaxpr(plain)(hardware, *args, **kwargs)[0]
+            tiny = is_tiny[key] = entries_read(program) <= _TINY
+        return outermost(tiny)(hardware, *args, **kwargs)
 
     return call
-
-
-def is_transformed() -> bool:
-    """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
-    return jax.extend.core.get_opaque_trace_state() != _untransformed()
-
-
-@functools.cache
-def _untransformed() -> Any:
-    with jax.core.eval_context():
-        return jax.extend.core.get_opaque_trace_state()
 
 
 @functools.cache
@@ -84,7 +75,7 @@ def _if_known(options: tuple[tuple[str, Any], ...]) -> tuple[tuple[str, Any], ..
     """XLA's options come and go with its versions."""
     try:
         jax.jit(lambda x: x, compiler_options=dict(options)).lower(0).compile()
-    except jax.errors.JaxRuntimeError:
+    except (RuntimeError, TypeError, ValueError):
         return ()
     return options
 
@@ -94,17 +85,3 @@ def signature(tree: Any) -> Hashable:
     leaves, structure = jax.tree.flatten(tree)
     kinds = (leaf.shape if eqx.is_array(leaf) else leaf for leaf in leaves)
     return structure, hash(tuple(kind for kind in kinds if isinstance(kind, Hashable)))
-
-
-def _entries(jaxpr: jax.extend.core.Jaxpr, in_loop: bool = False) -> float:
-    """How many one pass of the solver's loop reads. A `while` within it could read any number."""
-    total = 0.0
-    for equation in jaxpr.eqns:
-        loops = equation.primitive.name == "while"
-        loops &= BOUNDED not in str(equation.source_info.name_stack)
-        if loops and in_loop:
-            return math.inf
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            total += _entries(inner, in_loop or loops) * equation.params.get("length", 1)
-        total += sum(math.prod(getattr(operand.aval, "shape", ())) for operand in equation.invars)
-    return total

@@ -11,22 +11,30 @@ import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
+from .tracing import is_traced
+
 T = TypeVar("T")
 Axes = frozenset[Any]
 
 
+def in_shard_map() -> bool:
+    return bool(jax.sharding.get_abstract_mesh().manual_axes)
+
+
 def varying_axes(tree: PyTree) -> Axes:
     """The mesh axes along which some array of `tree` differs."""
-    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
-    return frozenset().union(*(jax.typeof(array).manual_axis_type.varying for array in arrays))
+    if not in_shard_map():
+        return Axes()
+    return Axes().union(*(_axes(jax.typeof(a)) for a in jax.tree.leaves(tree) if is_traced(a)))
 
 
 def result_axes(function: Callable[..., Any], *arguments: PyTree) -> Axes:
     """Those of `function(*arguments)`, which is traced for that only inside a `shard_map`."""
-    if not jax.sharding.get_abstract_mesh().manual_axes:
-        return frozenset()
-    results = jax.make_jaxpr(function)(*arguments).out_avals
-    return frozenset().union(*(result.manual_axis_type.varying for result in results))
+    if not in_shard_map():
+        return Axes()
+    found = []
+    jax.make_jaxpr(lambda *inputs: found.append(varying_axes(function(*inputs))))(*arguments)
+    return found[0]
 
 
 def carry_axes(step: Callable[[T], T], first: T) -> Axes:
@@ -41,6 +49,17 @@ def vary(tree: T, axes: Axes) -> T:
     def mark(leaf: Any) -> Any:
         if not eqx.is_array(leaf):
             return leaf
-        return jax.lax.pcast(leaf, tuple(axes - varying_axes(leaf)), to="varying")
+        return _mark(leaf, tuple(axes - varying_axes(leaf)))
 
     return jax.tree.map(mark, tree) if axes else tree
+
+
+def _axes(kind: Any) -> Axes:
+    """This and `_mark` are in JAX's manual of `shard_map`, under names that have changed."""
+    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+
+def _mark(array: Any, axes: tuple[Any, ...]) -> Any:
+    if hasattr(jax.lax, "pcast"):
+        return jax.lax.pcast(array, axes, to="varying")
+    return jax.lax.pvary(array, axes)  # type: ignore[attr-defined]

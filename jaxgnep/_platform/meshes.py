@@ -1,0 +1,2 @@
+def on_automatic_axes(function, *args, **kwargs):
+    return function(*args, **kwargs)

@@ -1,0 +1,68 @@
+"""Reading a traced program: how much it does, what it calls, and the memory that it needs."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+from .optional import or_else
+
+Program = Any  # What `jax.make_jaxpr` returns, or a part of one.
+
+BOUNDED = "jaxgnep_bounded"  # The scope of a `while` loop that is known to make few passes.
+_LAPACK = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"}
+
+
+@or_else(math.inf)
+def entries_read(program: Program, in_loop: bool = False) -> float:
+    """By one pass of the outermost loop. A `while` within it could read any number."""
+    total = 0.0
+    for equation in program.eqns:
+        loops = equation.primitive.name == "while"
+        loops &= BOUNDED not in str(equation.source_info.name_stack)
+        if loops and in_loop:
+            return math.inf
+        for inner in _parts(equation):
+            total += entries_read(inner, in_loop or loops) * equation.params.get("length", 1)
+        total += sum(math.prod(getattr(operand.aval, "shape", ())) for operand in equation.invars)
+    return total
+
+
+@or_else(True)
+def may_call_lapack(program: Program) -> bool:
+    return any(
+        equation.primitive.name in _LAPACK or any(map(may_call_lapack, _parts(equation)))
+        for equation in program.eqns
+    )
+
+
+@or_else(0)
+def peak_bytes(program: Program) -> int:
+    """The most that its intermediate arrays hold at once, if nothing is fused. Zero if unknown."""
+    sizes = {id(made): nbytes(made.aval) for equation in program.eqns for made in equation.outvars}
+    results = map(id, getattr(program, "jaxpr", program).outvars)
+    live = {key: sizes.get(key, 0) for key in results}
+    held = peak = sum(live.values())
+    for equation in reversed(program.eqns):
+        for key in set(map(id, equation.invars)).difference(live):
+            live[key] = sizes.get(key, 0)
+            held += live[key]
+        before = held - sum(live.pop(id(made), 0) for made in equation.outvars)
+        peak = max(peak, held, *(before + peak_bytes(inner) for inner in _parts(equation)))
+        held = before
+    return peak
+
+
+def nbytes(tree: Any) -> int:
+    """Of the arrays of a pytree, or of the shapes that stand for them."""
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "dtype"))
+    return sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
+
+
+def _parts(equation: Any) -> Iterator[Program]:
+    """The programs that an equation runs: branches, loop bodies and calls."""
+    for value in equation.params.values():
+        for part in value if isinstance(value, tuple) else (value,):
+            if hasattr(part, "eqns"):
+                yield part

@@ -1,0 +1,59 @@
+"""Running one compiled program on all the cores of a CPU.
+
+A loop of small kernels keeps only one core busy, so several host threads each call the program.
+"""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from typing import TypeVar
+
+import jax
+
+from .hardware import Hardware, building_for
+from .optional import find, or_else
+
+S = TypeVar("S")
+T = TypeVar("T")
+
+enable_x64 = find("jax.enable_x64", "jax.experimental.enable_x64")
+
+
+@or_else(1)
+def usable_cores() -> int:
+    """One, unless other threads can be given the caller's settings."""
+    _settings()
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def map_in_threads(function: Callable[[S], T], items: Iterable[S], threads: int) -> Iterator[T]:
+    if threads == 1:
+        yield from map(function, items)
+        return
+    settings = _settings()
+
+    def like_the_caller(item: S) -> T:
+        with ExitStack() as stack:
+            for context, value in settings:
+                stack.enter_context(context(value))
+            return function(item)
+
+    pool = ThreadPoolExecutor(threads)
+    try:
+        yield from pool.map(like_the_caller, items)
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _settings() -> list[tuple[Callable, object]]:
+    """Those that a thread may set for itself alone, and under which `jit` would trace anew."""
+    contexts = [
+        jax.default_device,
+        jax.default_matmul_precision,
+        jax.numpy_dtype_promotion,
+        jax.numpy_rank_promotion,
+    ]
+    x64 = jax.dtypes.canonicalize_dtype(float).itemsize == 8
+    own = [(building_for, Hardware.current()), (enable_x64.__call__, x64)]
+    return own + [(context, context.value) for context in contexts]
