@@ -9,9 +9,10 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
+from ._platform.hardware import Hardware
+from ._platform.meshes import on_the_mesh
 from ._platform.programs import BOUNDED
-from ._platform.shards import carry_axes, result_axes, vary, varying_axes
-from ._platform.tracing import in_any_member
+from ._platform.shards import Axes, carry_axes, result_axes, vary, varying_axes
 
 T = TypeVar("T")
 
@@ -33,8 +34,29 @@ def select(condition: Condition, if_true: T, if_false: T) -> T:
     )
 
 
+@custom_vmap
+def in_any_member(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+    """`condition`, or under `vmap` whether it holds anywhere in the batch."""
+    return condition
+
+
+@in_any_member.def_vmap
+def _over_the_batch(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return in_any_member(condition.any()), False
+
+
 def when_any(condition: Condition, compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()` if `condition` holds, else `otherwise`.
+    """`compute()` if `condition` holds, else `otherwise`, where `compute` is work on vectors.
+
+    An accelerator always does that work, as it would have to wait for the host to skip it.
+    """
+    if condition is not False and Hardware.current().is_accelerator:
+        return select(condition, compute(), otherwise)
+    return rarely(condition, compute, otherwise)
+
+
+def rarely(condition: Condition, compute: Callable[[], T], otherwise: T) -> T:
+    """`when_any` for a loop, a solve or a decomposition, which every device skips.
 
     Under `vmap`, `lax.cond` always runs both branches. This skips `compute` unless some member
     of the batch needs it.
@@ -44,8 +66,8 @@ def when_any(condition: Condition, compute: Callable[[], T], otherwise: T) -> T:
     axes = varying_axes((condition, otherwise)) | result_axes(compute)
     return jax.lax.cond(
         in_any_member(condition),
-        lambda: vary(select(_given_any(condition), compute(), otherwise), axes),
-        lambda: vary(otherwise, axes),
+        lambda: _settled(select(_given_any(condition), compute(), otherwise), axes),
+        lambda: _settled(otherwise, axes),
     )
 
 
@@ -63,12 +85,16 @@ def _for_each_member(size: int, batched: list[bool], condition: Array) -> tuple[
 def while_loop(goes_on: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], first: T) -> T:
     """Unlike JAX's, the loops here let a carry come to differ between devices."""
     axes = carry_axes(body, first)
-    return jax.lax.while_loop(goes_on, lambda carry: vary(body(carry), axes), vary(first, axes))
+    return jax.lax.while_loop(
+        goes_on, lambda carry: _settled(body(carry), axes), _settled(first, axes)
+    )
 
 
 def fori_loop(count: int, body: Callable[[Any, T], T], first: T) -> T:
     axes = carry_axes(lambda carry: body(0, carry), first)
-    return jax.lax.fori_loop(0, count, lambda *both: vary(body(*both), axes), vary(first, axes))
+    return jax.lax.fori_loop(
+        0, count, lambda *both: _settled(body(*both), axes), _settled(first, axes)
+    )
 
 
 def scan(
@@ -79,16 +105,21 @@ def scan(
 
     def step(carry: T, entry: Any) -> tuple[T, Any]:
         carry, result = body(carry, entry)
-        return vary(carry, axes), result
+        return _settled(carry, axes), result
 
     axes = carry_axes(carried, first)
-    return jax.lax.scan(step, vary(first, axes), stacks, reverse=reverse)
+    return jax.lax.scan(step, _settled(first, axes), stacks, reverse=reverse)
 
 
 def bounded_loop(goes_on: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], first: T) -> T:
     """A `while_loop` that is known to make few passes, unlike one in a user's function."""
     with jax.named_scope(BOUNDED):
         return while_loop(goes_on, body, first)
+
+
+def _settled(tree: T, axes: Axes) -> T:
+    """With the types that it has once a pass or a branch has computed it from sharded values."""
+    return vary(on_the_mesh(tree), axes)
 
 
 def constant(tree: T) -> T:

@@ -39,16 +39,22 @@ def _tangent(point: Point, causes: tuple[Recipe, Bool[Array, ""]], moves: PyTree
         return jax.tree.map(lambda leaf: _where(success, leaf, 0), tree)
 
     with jax.default_matmul_precision("highest"):
-        motion = _motion(_frozen_unless(success, recipe), point, unless_failed(moves[0]))
+        motion = _motion(_frozen_unless(success, recipe), point, unless_failed(moves[0]), success)
     return unless_failed(motion)
 
 
-def _motion(recipe: Recipe, point: Point, recipe_tangent: PyTree) -> Point:
+def _motion(recipe: Recipe, point: Point, recipe_tangent: PyTree, success: Array) -> Point:
     """Keep the active constraints active and the free variables stationary."""
     fixed_problem, fixed_point = constant(recipe)(), constant(point)
     kkt = KKT(fixed_problem, fixed_point.x, fixed_point.multipliers)
     _, scales = measured(kkt, fixed_point.bound_multipliers != 0)
-    restriction = restrict(kkt, scales, ActiveSet.at(kkt, scales))
+    found = ActiveSet.at(kkt, scales)
+    # A failed member keeps nothing. Its matrix is then the identity, which is never singular.
+    nothing = jnp.arange(found.active.size) < point.x.size
+    found = found._replace(
+        active=jnp.where(success, found.active, nothing), noise=jnp.where(success, found.noise, 0)
+    )
+    restriction = restrict(kkt, scales, found)
     n, kept = point.x.size, restriction.rows != 0
     z = jnp.append(point.x, point.multipliers)
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from ._model.data import with_array_ranges
 from ._model.game import Game
 from ._model.lowering import check_values
 from ._solution import Solution, describe, is_concrete
@@ -56,7 +57,7 @@ def solve(
     if is_concrete(solution.success) and np.asarray(solution.success):
         return solution
     if is_concrete(solution):
-        check_values(task.game, solution.x, task.params)
+        check_values(task.game, solution.x, with_array_ranges(task.params))
     return announce_failure(solution, throw)
 
 

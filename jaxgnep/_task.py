@@ -11,15 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ._control import constant, while_loop
+from ._control import constant, in_any_member, while_loop
 from ._implicit import Recipe, differentiable
 from ._kkt.linearization import KKT
+from ._model.data import as_arrays, with_array_ranges
 from ._model.game import Game
 from ._model.inputs import as_strategies, as_traced, working_dtype
 from ._model.layout import Layout, Multipliers
 from ._model.lowering import complete_start, lower
+from ._platform.meshes import split_like, whole
 from ._platform.shards import vary, varying_axes
-from ._platform.tracing import in_any_member
 from ._problem import Point, Problem
 from ._solution import Solution, Status
 from ._solvers.accelerated import AcceleratedALM
@@ -56,6 +57,8 @@ class Task(eqx.Module):
             raise TypeError(f"`solver` must be None or an instance such as ALM(), not {solver!r}.")
         check_range(tol, "tol", "positive", lambda value: (value > 0) & (value < np.inf))
         x0, multipliers = (x0.x, x0.multipliers) if isinstance(x0, Solution) else (x0, None)
+        x0, params = as_arrays(x0, "x0"), as_arrays(params, "params", keep_ranges=True)
+        game = as_arrays(game, "game", keep_ranges=True)
         dtype = working_dtype(x0, params)
         game, params, solver, tol = as_traced((game, params, solver or _DEFAULT, tol), dtype)
         x0 = as_strategies(game, x0, dtype, batched)
@@ -82,8 +85,10 @@ class Lowered:
     problem: Problem
 
     def __init__(self, task: Task) -> None:
-        x0 = constant(complete_start(task.game, task.x0, task.params))
-        self._lower(replace(task, x0=x0, multipliers=constant(task.multipliers)))
+        task = replace(task, params=with_array_ranges(task.params))
+        self._given = complete_start(task.game, task.x0, task.params)
+        x0, multipliers = whole(constant((self._given, task.multipliers)))
+        self._lower(replace(task, x0=x0, multipliers=multipliers))
         axes = varying_axes((self.problem.lower, task.multipliers, task.solver, task.tol))
         if axes:  # Trace the functions again, with all their inputs marked as differing.
             self._lower(vary(self.task, axes))
@@ -140,7 +145,7 @@ class Lowered:
 
         def one_pass(carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
             state, passes, idle = carry
-            return method.step(problem, state), passes + 1, idle + state.record.done
+            return method.step(problem, state), passes + 1, idle + jnp.int32(state.record.done)
 
         return while_loop(goes_on, one_pass, (state, jnp.int32(0), jnp.int32(0)))[0].record
 
@@ -148,7 +153,7 @@ class Lowered:
         x, rows, bounds = differentiable(self.recipe, record.point, record.solved)
         lower, upper = jnp.where(bounds < 0, -bounds, 0), jnp.where(bounds > 0, bounds, 0)
         return Solution(
-            x=self.layout.unflatten(x),
+            x=split_like(self.layout.unflatten(x), self._given),
             multipliers=self.layout.unflatten_multipliers(rows, lower, upper),
             success=record.solved,
             status=record.status,

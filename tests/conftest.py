@@ -10,6 +10,15 @@ if jax.__version_info__ < (0, 11):
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+@pytest.fixture
+def usual_promotion():
+    """For a test whose own functions mix dtypes or ranks on purpose, as users' do."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 @pytest.fixture(autouse=True, scope="module")

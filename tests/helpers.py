@@ -1,5 +1,8 @@
 """Games with known answers, and checks that owe nothing to the solver."""
 
+import os
+import subprocess
+import sys
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -30,7 +33,7 @@ def load(name, **options):
 
 
 def flat(tree):
-    return np.asarray(ravel_pytree(tree)[0])
+    return np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)] or [[]])
 
 
 def member(tree, index):
@@ -74,17 +77,15 @@ def duopoly_outputs(params):
 @contextmanager
 def compilations():
     """A list that gains an entry for each program compiled."""
-    seen = []
+    seen, listening = [], True
 
     def listen(event, duration, **_):
-        if event.endswith("backend_compile_duration"):
+        if listening and event.endswith("backend_compile_duration"):
             seen.append(duration)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+    yield seen
+    listening = False
 
 
 def scipy_judge(game, params=None):
@@ -150,3 +151,9 @@ def _best_response(program, own, lower, upper):
     )
     gain = (part(0, 0)(own) - best.fun) / max(1, abs(best.fun))
     return violation(own), gain if violation(best.x) < 1e-7 else 0.0
+
+
+def run_python(program, *arguments, **environment):
+    environment = os.environ | {"PYTHONPATH": str(ROOT / "tests")} | environment
+    command = [sys.executable, "-c", program, *map(str, arguments)]
+    return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)

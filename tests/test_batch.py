@@ -1,16 +1,13 @@
 """`solve_batch`, on the two CPU devices that the suite sets up, and on one."""
 
-import os
 import socket
-import subprocess
-import sys
 import threading
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import DUOPOLY, MARKET, ROOT, assert_close, compilations, duopoly_outputs
+from helpers import DUOPOLY, MARKET, assert_close, compilations, duopoly_outputs, run_python
 
 import jaxgnep as gn
 
@@ -104,8 +101,9 @@ def test_a_game_with_an_empty_constraint():
 
 
 def test_devices_do_not_talk_inside_the_loop():
-    program = jax.jit(lambda p: gn.solve_batch(DUOPOLY, [0, 0], p, chunk_size=4)).lower(markets(16))
-    text = program.as_text()
+    options = {"chunk_size": 4, "devices": jax.devices()}
+    program = jax.jit(lambda p: gn.solve_batch(DUOPOLY, [0, 0], p, **options))
+    text = program.lower(markets(16)).as_text()
     assert "manual_computation" in text and "all_reduce" not in text and "all_gather" not in text
 
 
@@ -123,12 +121,6 @@ def test_devices_do_not_talk_inside_the_loop():
 def test_bad_input(params, options, cause):
     with pytest.raises(ValueError, match=cause):
         gn.solve_batch(DUOPOLY, [0, 0], params, **options)
-
-
-def run_python(program, *arguments, **environment):
-    environment = os.environ | {"PYTHONPATH": str(ROOT / "tests")} | environment
-    command = [sys.executable, "-c", program, *map(str, arguments)]
-    return subprocess.Popen(command, env=environment, stdout=subprocess.PIPE, text=True)
 
 
 WORKER = """

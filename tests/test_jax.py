@@ -18,6 +18,7 @@ from helpers import (
 )
 
 import jaxgnep as gn
+from jaxgnep._platform.threads import enable_x64
 
 STARTS = np.array([[0.0, 0.0], [9.0, 1.0], [np.nan, 1.0], [3.0, 30.0], [1.0, 1.0], [2.0, 2.0]])
 MARKETS = {
@@ -79,7 +80,7 @@ def test_a_population_is_traced_once(solver):
 @both_solvers
 @pytest.mark.parametrize("x64", [True, False])
 def test_float32(solver, x64):
-    with jax.enable_x64(x64):
+    with enable_x64(x64):
         x0 = np.zeros(2, np.float32) if x64 else [0.0, 0.0]
         solution = gn.solve(DUOPOLY, x0, MARKET, solver=solver)
         assert solution.success
@@ -97,7 +98,7 @@ def test_a_batch_lowers_for_accelerators_without_callbacks(solver, platform):
     def outputs(x0, params):
         return gn.solve(DUOPOLY, x0, params, solver=solver).x[0]
 
-    with jax.enable_x64(False):
+    with enable_x64(False):
         program = jax.jit(jax.vmap(jax.value_and_grad(outputs, argnums=1)))
         exported = jax.export.export(program, platforms=[platform])(STARTS, MARKETS)
     text = exported.mlir_module()

@@ -7,6 +7,7 @@ import pytest
 from helpers import DUOPOLY, MARKET, assert_close, both_solvers
 
 import jaxgnep as gn
+from jaxgnep._platform.threads import enable_x64
 
 
 def targets(**options):
@@ -123,5 +124,5 @@ def test_functions_are_never_evaluated_outside_the_bounds():
 
 def test_a_large_integer_in_params_does_not_wrap():
     game = gn.Game([gn.Player(lambda x, n: (x[0] - n / 1e9) ** 2)])
-    with jax.enable_x64(False):
+    with enable_x64(False):
         assert_close(gn.solve(game, [0.0], 5_000_000_000).x, 5.0, 1e-4)

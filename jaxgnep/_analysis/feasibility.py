@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._control import fori_loop, select
 from .._kkt.scales import measured
 from .._model.game import Game, keys, like
+from .._model.layout import Packing
 from .._model.lowering import player_bounds
 from .._model.responses import dense_response_games, member_of
 from .._platform.compiler import compiled
@@ -49,7 +50,9 @@ def feasibility_game(game: Game, *, keep_bounds: bool = True) -> Game:
                 parts = (x[key], *player_bounds(game, key, x, params))
                 own, lower, upper = map(_flat, member_of(parts, *index or [None]))
                 ineq += [lower - own, own - upper]
-            return jnp.sum(jnp.maximum(_flat(ineq), 0) ** 2) + jnp.sum(_flat(eq) ** 2)
+            dtype = _flat(x).dtype
+            excess, misses = (Packing.of(a).pack(a, dtype) for a in map(_arrays, (ineq, eq)))
+            return jnp.sum(jnp.maximum(excess, 0) ** 2) + jnp.sum(misses**2)
 
         bounds = {"lower": old.lower, "upper": old.upper} if keep_bounds else {}
         return type(old)(violation, **bounds)
@@ -104,7 +107,7 @@ def _project(task: Task, alone: Game, own: PyTree) -> ErrorBound:
     edges, inside = jax.vmap(lambda draw: _towards(problem, draw, x))(draws)
     runs = jax.lax.map(lambda start: lowered.moved(problem, start).run(), jnp.vstack([x, edges]))
     points, feasible = jnp.vstack([runs.point.x, edges]), jnp.append(runs.solved, inside)
-    distance = jnp.where(feasible, jnp.linalg.norm(points - x, axis=1), jnp.inf).min()
+    distance = jnp.where(feasible, jnp.linalg.norm(points - x[None], axis=1), jnp.inf).min()
     known = feasible.any() | jnp.any(runs.status == Status.infeasible)
     outside = x - jnp.clip(x, problem.lower, problem.upper)
     violation = jnp.linalg.norm(jnp.append(problem.violation(problem.constraints(x)), outside))
@@ -124,6 +127,10 @@ def _towards(problem: Problem, start: Array, goal: Array) -> tuple[Array, Bool[A
     goal = jnp.clip(goal, problem.lower, problem.upper)
     edge = fori_loop(50, halve, (start, goal))[0]
     return edge, holds(edge)
+
+
+def _arrays(tree: PyTree) -> PyTree:
+    return jax.tree.map(jnp.asarray, tree)
 
 
 def _flat(tree: PyTree) -> Array:

@@ -67,7 +67,7 @@ def _measure(task: Task, samples: int, radius: float) -> tuple[Any, float, Layou
     problem.dense_limit.check(kkt.multipliers.size + 2 * x.size, x.size, x.dtype)
     moves = jax.random.uniform(jax.random.key(0), (samples, x.size), x.dtype, -radius, radius)
     low, high = jnp.minimum(problem.lower, x), jnp.maximum(problem.upper, x)
-    points = jnp.vstack([x, jnp.clip(x + moves * lengths, low, high)])
+    points = jnp.vstack([x, jax.vmap(lambda move: jnp.clip(x + move * lengths, low, high))(moves)])
 
     def rows(x: Any) -> Any:
         return jnp.concatenate([problem.constraints(x), problem.lower - x, x - problem.upper])

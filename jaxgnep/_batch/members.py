@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from .._model.data import as_arrays
 from .._model.game import Game
 from .._solution import Solution
 from .._solvers.base import Solver
@@ -31,6 +32,7 @@ def split(
         params=_batched_leaves(in_axes[1], task.params),
     )
     batched, common = eqx.partition(task, marks)
+    batched = as_arrays(batched, "")  # A range along the batch.
     sizes = {}
     for path, leaf in jax.tree.leaves_with_path(batched):
         sizes[jax.tree_util.keystr(path)[1:]] = len(leaf)
@@ -49,6 +51,7 @@ def split(
 
 def by_player(starts: PyTree) -> PyTree:
     """One array with a row for each start stands for the list of its columns."""
+    starts = as_arrays(starts, "x0")
     if isinstance(starts, Solution) or getattr(starts, "ndim", 0) < 2:
         return starts
     return list(starts.swapaxes(0, 1))

@@ -1,5 +1,6 @@
 """A batch on one device: a queue of members, solved a chunk at a time."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -7,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
+from .._control import while_loop
 from .._platform.chunks import map_in_chunks
-from .._solution import Solution
+from .._solution import Solution, Status
 from .._solvers.base import Record
 from .._task import Lowered, Task
 
@@ -64,10 +66,13 @@ def solve_queue(batched: Task, common: Task, count: Int[Array, ""], chunk: int) 
     def blank(member: Task) -> Record:
         return Lowered(eqx.combine(member, common)).record()
 
+    # The padding keeps these records, and as a failure it costs the derivative nothing.
     shapes = jax.eval_shape(jax.vmap(blank), batched)
     records = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    unsolved = jax.tree.map(lambda code: jnp.full(capacity, code), Status.step_limit)
+    records = replace(records, status=unsolved)
     queue = _Queue(jnp.arange(capacity, dtype=jnp.int32), jnp.int32(0), count, records)
-    queue = jax.lax.while_loop(lambda queue: queue.length > 0, next_chunk, queue)
+    queue = while_loop(lambda queue: queue.length > 0, next_chunk, queue)
     return _solutions(batched, common, queue.records, chunk)
 
 

@@ -1,6 +1,5 @@
 """The entry point for batches."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -9,16 +8,21 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import ArrayLike, PyTree
 
 from .._model.game import Game
+from .._platform.hardware import Hardware, building_for
+from .._platform.meshes import instead_of_the_set_mesh
 from .._platform.tracing import is_transformed
 from .._solution import Solution, is_concrete
 from .._solve import announce_failure
 from .._solvers.base import Solver, check_count
 from .._task import Task
+from .blocks import in_blocks
 from .members import split
-from .spread import in_blocks, in_one_program, mesh_of
+from .placement import on_every_device, place, traced_mesh
+from .spread import in_one_program
 
 
 def solve_batch(
@@ -37,8 +41,8 @@ def solve_batch(
     """Solve many games, and return what `jax.vmap` of `solve` would.
 
     Unlike under `vmap`, easy games do not wait for hard ones, working memory is that of one
-    chunk, and all cores, devices and hosts take part. Outside a transformation, all batch sizes
-    share their compiled programs. It also works under `jit` and `grad`.
+    chunk, and all cores, devices and hosts take part. Outside a transformation, batches of most
+    sizes share their compiled programs. It also works under `jit` and `grad`.
 
     Args:
         game: The `Game`.
@@ -51,46 +55,60 @@ def solve_batch(
         tol: As in `solve`.
         throw: As in `solve`, if any game fails.
         chunk_size: The number of games that a device solves side by side. By default it follows
-            the size of the game and the kind of device.
-        devices: By default `jax.devices()`, which after `jax.distributed.initialize` are those of
-            all hosts. Every process must then make the same call.
+            the memory that a game needs and that a device has.
+        devices: Those that solve the batch and hold its results. By default the results are where
+            the inputs were, and the devices of their mesh solve. If they have no mesh, then
+            outside a transformation all of `jax.devices()` do. With several hosts, every process
+            must make the same call.
         progress: Show a progress bar. Inside a transformation there is none.
     """
     batched, common, size = split(game, x0, params, in_axes, solver, tol)
     if devices is not None and not len(devices):
         raise ValueError("`devices` is empty.")
-    mesh = mesh_of(jax.devices() if devices is None else devices)
     if chunk_size is not None:
         check_count(chunk_size, "chunk_size", 1)
-    chunk = int(chunk_size or _default_chunk(batched, common, mesh.devices[0].platform))
-    if is_transformed() or not is_concrete(eqx.filter((batched, common), eqx.is_array)):
-        solution = in_one_program(batched, common, size, chunk, mesh)
+    chunk = chunk_size and int(chunk_size)
+    on_host = not is_transformed() and is_concrete(eqx.filter((batched, common), eqx.is_array))
+    if on_host:
+        solution = _from_the_host(batched, common, size, chunk, devices, progress)
     else:
-        solution = _in_stages(
-            batched, common, size, partial(in_blocks, chunk=chunk, mesh=mesh, progress=progress)
-        )
+        solution = _traced(batched, common, size, chunk, devices)
     return announce_failure(solution, throw)
+
+
+def _traced(
+    batched: Task, common: Task, size: int, chunk: int | None, devices: Sequence[Any] | None
+) -> Solution:
+    mesh = traced_mesh((batched, common), devices)
+    if isinstance(mesh, Mesh):
+        batched, common = on_every_device((batched, common), mesh)
+    with building_for(Hardware.current(devices[0] if devices else None)):
+        return in_one_program(batched, common, size, chunk, mesh)
+
+
+def _from_the_host(
+    batched: Task,
+    common: Task,
+    size: int,
+    chunk: int | None,
+    devices: Sequence[Any] | None,
+    progress: bool,
+) -> Solution:
+    mesh, home = place(batched, common, size, devices)
+    solve = partial(in_blocks, chunk=chunk, mesh=mesh, progress=progress)
+    with building_for(Hardware.current(mesh.devices.flat[0])), instead_of_the_set_mesh(mesh):
+        return jax.device_put(_in_stages(batched, common, size, solve), home)
 
 
 def _in_stages(batched: Task, common: Task, size: int, solve: Callable[..., Solution]) -> Solution:
     """All games take the common path, and only those that fail there need the whole program."""
     short = common.common_path()
     if short is None:
-        return jax.device_put(solve(batched, common, size))
+        return solve(batched, common, size)
     solutions = solve(replace(batched, solver=short.solver), short, size)
     hard = np.flatnonzero(~solutions.success)
     if hard.size:
         again = solve(jax.tree.map(lambda leaf: np.asarray(leaf)[hard], batched), common, hard.size)
         for old, new in zip(*map(jax.tree.leaves, (solutions, again)), strict=True):
             old[hard] = new
-    return jax.device_put(solutions)
-
-
-def _default_chunk(batched: Task, common: Task, platform: str) -> int:
-    """A CPU wants a chunk that stays in its cache; an accelerator, all that fits in memory."""
-    n = sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(batched.x0))
-    n += sum(leaf.size for leaf in jax.tree.leaves(common.x0))
-    wanted = min(16384, 2**26 // n**2)
-    if platform == "cpu":
-        wanted = min(256, 1024 // n, 8192 // n**2)
-    return 2 ** int(math.log2(max(wanted, 1)))
+    return solutions

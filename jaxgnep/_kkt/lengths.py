@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._control import bounded_loop
-from .._platform.tracing import in_any_member
+from .._control import bounded_loop, in_any_member
 from .linearization import KKT, first_known, reciprocal
 
 # A constant must be this many times the terms of the variables that stand on a bound. Otherwise

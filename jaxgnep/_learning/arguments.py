@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from .._model.data import as_arrays
+
 
 class Parameters(NamedTuple):
     """`params`, divided into the `weights` that are trained and the `rest`.
@@ -23,6 +25,7 @@ class Parameters(NamedTuple):
 
 def divide(params: PyTree, lower: PyTree, upper: PyTree, frozen: PyTree) -> Parameters:
     """Pick the floats of `params` that are not frozen, and give each of them its bounds."""
+    params = as_arrays(params, "params", keep_ranges=True)
     params = jax.tree.map(lambda p: jnp.asarray(p, float) if isinstance(p, float) else p, params)
     trained = jax.tree.map(
         lambda leaf, still: eqx.is_inexact_array(leaf) and not _as_flag(still),
@@ -45,7 +48,7 @@ def divide(params: PyTree, lower: PyTree, upper: PyTree, frozen: PyTree) -> Para
 
 def as_observations(data: PyTree) -> PyTree:
     """Convert `data` to arrays, and check that they share a leading axis that is not empty."""
-    data = jax.tree.map(jnp.asarray, data)
+    data = jax.tree.map(jnp.asarray, as_arrays(data, "data"))
     shapes = [leaf.shape for leaf in jax.tree.leaves(data)]
     if len({shape[:1] for shape in shapes}) != 1 or shapes[0][:1] in ((), (0,)):
         raise ValueError(f"The arrays of `data` need one leading axis, but have shapes {shapes}.")

@@ -10,6 +10,7 @@ import optax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from tqdm import tqdm
 
+from .._model.data import as_arrays
 from .._model.game import Game
 from .._platform.tracing import is_traced
 from .._solution import Solution
@@ -83,6 +84,7 @@ def fit(
         raise ValueError(f"`steps` must be a positive integer, but is {steps!r}.")
     weights, rest, low, high = divide(params, lower, upper, frozen)
     data = None if data is None else as_observations(data)
+    game, x0 = as_arrays(game, "game", keep_ranges=True), as_arrays(x0, "x0")
     training = Training(game, x0, rest, loss, optimizer, data, encode, low, high, solver, tol)
 
     state = training.begin(weights, int(steps))

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import ArrayLike, PyTree
 
+from .._model.data import as_arrays
 from .._model.game import Game
 from .._solution import Solution
 from .._solve import solve
@@ -48,7 +49,8 @@ class EquilibriumLayer(eqx.Module):
     ) -> None:
         if not callable(encode):
             raise TypeError("`encode` must be a function of (params, features).")
-        self.params, self._solve = params, partial(_solve_encoded, game, x0, encode, solver, tol)
+        self.params = as_arrays(params, "params", keep_ranges=True)
+        self._solve = partial(_solve_encoded, game, x0, encode, solver, tol)
 
     def __call__(self, features: PyTree, x0: PyTree = None, *, key: Any = None) -> Solution:
         """Solve the game for one example's `features`.

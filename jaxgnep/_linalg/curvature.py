@@ -24,7 +24,7 @@ def are_definite(blocks: Blocks, diagonal: Float[Array, "count size"]) -> Bool[A
     """Whether each block plus its `diagonal` has a Cholesky factor."""
     if (size := blocks.shape[1]) == 1:
         return blocks[:, 0, 0] + diagonal[:, 0] > 0
-    blocks += diagonal[:, :, None] * jnp.eye(size, dtype=blocks.dtype)
+    blocks += diagonal[:, :, None] * jnp.eye(size, dtype=blocks.dtype)[None]
     return jnp.isfinite(jax.vmap(piecewise(jax.lax.linalg.cholesky, size**3))(blocks)[:, -1, -1])
 
 

@@ -54,7 +54,7 @@ class DenseJacobian(Jacobian):
 
     def solve(self, system: NewtonSystem) -> tuple[Direction, Resolve]:
         lengths, scale, diagonal, rhs, weights, shift = system
-        matrix = scale[:, None] * (self.h + (self.b * weights) @ self.a) * lengths
+        matrix = scale[:, None] * (self.h + (self.b * weights[None]) @ self.a) * lengths[None]
         factors = factorize(matrix + jnp.diag(diagonal))
 
         def resolve(rhs: Array, shift: Array) -> Direction:
@@ -68,8 +68,8 @@ class DenseJacobian(Jacobian):
         corner = jnp.zeros((len(self.a), len(self.a)), self.a.dtype)
         matrix = jnp.block([[self.h, self.b], [self.a, corner]])
         kept = restriction.rows != 0
-        scaled = restriction.rows[:, None] * matrix * restriction.columns
-        return jnp.where(kept[:, None] & kept, scaled, jnp.eye(kept.size, dtype=matrix.dtype))
+        scaled = restriction.rows[:, None] * matrix * restriction.columns[None]
+        return jnp.where(kept[:, None] & kept[None], scaled, jnp.eye(kept.size, dtype=matrix.dtype))
 
     def invert(self, restriction: Restriction) -> tuple[LinearMap, LinearMap]:
         lengths = restriction.columns[: len(self.h)]
@@ -87,7 +87,7 @@ class DenseJacobian(Jacobian):
         diagonal: Float[Array, " n"],
     ) -> Bool[Array, " players"]:
         pushes, reads = (balance[:, None] * part for part in (self.b, self.a.T))
-        parts = map(players.split, (pushes * weights, reads, diagonal))
+        parts = map(players.split, (pushes * weights[None], reads, diagonal))
         runs = zip(self._own(players, balance), *parts, strict=True)
         return jnp.concatenate([are_definite(own + b @ a.mT, d) for own, b, a, d in runs])
 

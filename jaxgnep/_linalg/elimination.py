@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jaxtyping import Array, Float, Int
 
+from .._control import fori_loop
 from .._platform.lapack import piecewise
 
 # Up to this size LAPACK is no faster, in a batch often slower, and takes longer to compile.
@@ -80,11 +81,13 @@ def _gauss_jordan(matrix: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Floa
     def eliminate(k: Array, tableau: Array) -> Array:
         row = jax.lax.dynamic_index_in_dim(tableau, k, keepdims=False, allow_negative_indices=False)
         pivot = jax.lax.argmax(jnp.abs(row[:n]), 0, jnp.int32)
-        # XLA would multiply by a scalar's reciprocal, and the pivot must become exactly one.
-        row /= entry(row, jnp.full(row.shape, pivot))
-        others = tableau - entry(tableau, slice(None), pivot)[:, None] * row
+        # The pivot must become exactly one, which a division by way of a reciprocal may miss.
+        row = jnp.where(
+            jnp.arange(row.size, dtype=pivot.dtype) == pivot, 1, row / entry(row, pivot)
+        )
+        others = tableau - entry(tableau, slice(None), pivot)[:, None] * row[None]
         return jnp.where(jnp.arange(n)[:, None] == k, row, others)
 
-    tableau = jax.lax.fori_loop(0, n, eliminate, jnp.hstack([matrix, rhs]))
+    tableau = fori_loop(n, eliminate, jnp.hstack([matrix, rhs]))
     permutation, solution = jnp.split(tableau, [n], axis=1)
     return permutation.T @ solution

@@ -69,7 +69,7 @@ class LowRankJacobian(StructuredJacobian):
         pushes = (jnp.abs(scale[:, :, None] * part) for part in (self.left, self.shared.mT))
         strength = jnp.concatenate([push.max(axis=(0, 1)) for push in pushes])
         units = 1 / jnp.where(strength > 0, strength, 1)
-        matrix = (jnp.eye(gains.size, dtype=gains.dtype) + gains[:, None] * coupling) * units
+        matrix = (jnp.eye(gains.size, dtype=gains.dtype) + gains[:, None] * coupling) * units[None]
         norms = jnp.abs(matrix).max(axis=1, keepdims=True)
         factors = factorize(matrix / norms)
 
@@ -115,7 +115,9 @@ class LowRankJacobian(StructuredJacobian):
     def _normals(self, balance: Array, factors: Float[Array, " m"]) -> Float[Array, "count d r+s"]:
         """Each member's balanced part of its constraints' gradients, times their `factors`."""
         own, shared = self._by_owner(factors)
-        rows = jnp.concatenate([own[..., None] * self.own, shared[:, None] * self.shared], axis=1)
+        rows = jnp.concatenate(
+            [own[..., None] * self.own, shared[None, :, None] * self.shared], axis=1
+        )
         return self._by_block(balance)[:, :, None] * rows.mT
 
     def _invert_blocks(
@@ -136,7 +138,9 @@ class LowRankJacobian(StructuredJacobian):
             )
             inverse = jax.vmap(_block_inverse)(*parts)
             new = (first + jnp.arange(size) >= group * size)[:, None]
-            pushes = (new * parts[2])[:, :, None] * jnp.concatenate([left, shared.mT], axis=2)
+            pushes = jnp.where(new, parts[2], 0)[:, :, None] * jnp.concatenate(
+                [left, shared.mT], axis=2
+            )
             reads = jnp.concatenate([right, shared], axis=1)
             coupling = jnp.einsum("cid,cdj->ij", reads, inverse[:, :d, :d] @ pushes)
             stored = jax.lax.dynamic_update_slice_in_dim(totals[0], inverse, first, axis=0)
@@ -170,5 +174,5 @@ def _block_inverse(
     )
     strength = jnp.abs(pushes).max(axis=0)
     columns = jnp.append(lengths, 1 / jnp.where(strength > 1e-20, strength, 1))
-    rows = 1 / jnp.abs(matrix * columns).max(axis=1)
-    return columns[:, None] * solve_square(rows[:, None] * matrix * columns, jnp.diag(rows))
+    rows = 1 / jnp.abs(matrix * columns[None]).max(axis=1)
+    return columns[:, None] * solve_square(rows[:, None] * matrix * columns[None], jnp.diag(rows))

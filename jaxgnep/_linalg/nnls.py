@@ -38,14 +38,14 @@ def signed_least_squares(
         allowed = (signs == 0) & jnp.where(slope > 0, may_rise, may_fall)
         noise = threshold + 100 * eps * jnp.abs(gram) @ jnp.abs(solution)
         gain = jnp.where(allowed & (jnp.abs(slope) > noise), jnp.abs(slope), 0)
-        best = jnp.argmax(jnp.where(group[:, None] == group, gain, 0), axis=1)
+        best = jnp.argmax(jnp.where(group[:, None] == group[None], gain, 0), axis=1)
         chosen = (best == index) & (gain > 0)
         return jnp.where(chosen, jnp.sign(slope), signs), ~chosen.any()
 
     def one_pass(old: _Iterate) -> _Iterate:
         free = old.signs != 0
         ridge = jnp.where(free, 10 * eps * jnp.diag(gram), 1)  # Columns may be dependent.
-        system = jnp.where(free[:, None] & free, gram, 0) + jnp.diag(ridge)
+        system = jnp.where(free[:, None] & free[None], gram, 0) + jnp.diag(ridge)
         goal = solve_square(system, jnp.where(free, target, 0)[:, None])[:, 0]
         crosses = free & (old.signs * goal <= 0)
         gap = old.solution - goal

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._control import when_any
+from .._control import rarely
 from .._platform.lapack import svd
 from .elimination import solve_square
 
@@ -23,7 +23,7 @@ def saddle_point_inverse(
     inverse = solve_square(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
     accuracy = jnp.maximum(10 * noise, float(jnp.finfo(matrix.dtype).eps) ** 0.5)
     doubtful = ~(jnp.abs(inverse).sum(axis=1).max() * accuracy < 1) & jnp.isfinite(matrix.sum())
-    return when_any(doubtful, lambda: null_space_inverse(matrix, lengths, noise).inverse, inverse)
+    return rarely(doubtful, lambda: null_space_inverse(matrix, lengths, noise).inverse, inverse)
 
 
 def null_space_inverse(
@@ -53,16 +53,18 @@ def _shortest(solutions: Array, row_space: Float[Array, "n n"], lengths: Array) 
     would be used to shorten entries that the null space does not touch.
     """
     kept = lengths > 0
-    middle = jnp.exp(jnp.log(jnp.where(kept, lengths, 1)).sum() / jnp.maximum(kept.sum(), 1))
+    middle = jnp.exp(
+        jnp.log(jnp.where(kept, lengths, 1)).sum() / jnp.maximum(kept.sum(dtype=lengths.dtype), 1)
+    )
     spread = float(jnp.finfo(lengths.dtype).eps) ** -0.1
     metric = jnp.clip(lengths / middle, 1 / spread, spread) ** 2
     null = jnp.eye(lengths.size, dtype=lengths.dtype) - row_space
-    weighted = null * metric
+    weighted = null * metric[None]
     return solutions - null @ solve_square(weighted @ null + row_space, weighted @ solutions)
 
 
 def _pseudoinverse(matrix: Array, noise: Array) -> tuple[Array, Array, Array]:
     """Also an orthonormal basis of the range, padded with zeros, and the singular values."""
     u, values, vt = svd(matrix)
-    kept = values > noise
-    return (vt.T * jnp.where(kept, 1 / values, 0)) @ u.T, u * kept, values
+    kept = values[None] > noise
+    return (vt.T * jnp.where(kept, 1 / values[None], 0)) @ u.T, jnp.where(kept, u, 0), values

@@ -57,4 +57,4 @@ def times(
     matrices: Float[Array, "... i j"], vectors: Float[Array, "... j"]
 ) -> Float[Array, "... i"]:
     """Written out, so that XLA fuses it with whatever makes the matrices and stores none."""
-    return jnp.sum(matrices * vectors[..., None, :], axis=-1)
+    return jnp.sum(matrices * jnp.broadcast_to(vectors[..., None, :], matrices.shape), axis=-1)

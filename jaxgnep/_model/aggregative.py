@@ -166,7 +166,7 @@ def _lower(game: AggregativeGame, x0: PyTree, params: PyTree) -> tuple[Problem, 
 
     def rows(functions: tuple[Any, ...], *arguments: Any) -> Array:
         values = jax.tree.map(jnp.asarray, [f and f(*arguments, params) for f in functions])
-        return without_infinite_limits(Packing.of(values).pack(values).astype(dtype))
+        return without_infinite_limits(Packing.of(values).pack(values, dtype))
 
     def objective(own: Array, total: Array, i: Array) -> Array:
         return jnp.asarray(rules.objective(unpack(own), unpack_total(total), i, params), dtype)

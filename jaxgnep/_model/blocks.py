@@ -27,7 +27,7 @@ def finite_unless(free: Bool[Array, "..."], slopes: Float[Array, "..."]) -> Floa
 
     Its finite slopes are kept, as they say how large a constraint's terms are.
     """
-    return jnp.where(free | jnp.isfinite(slopes), slopes, 0)
+    return jnp.where(jnp.broadcast_to(free, slopes.shape) | jnp.isfinite(slopes), slopes, 0)
 
 
 class Block(eqx.Module):
@@ -107,7 +107,7 @@ class Block(eqx.Module):
 
     def _own_directions(self, x: Array, i: Index) -> Array:
         own = self.start + (0 if i is None else i * self.size) + jnp.arange(self.size)
-        return vary(own[:, None] == jnp.arange(x.size), varying_axes(x)).astype(x.dtype)
+        return vary(own[:, None] == jnp.arange(x.size)[None], varying_axes(x)).astype(x.dtype)
 
 
 class BlockProblem(Problem):
@@ -129,9 +129,9 @@ class BlockProblem(Problem):
         parts = [block.linearize(x, part) for block, part in self._split(multipliers)]
         values, hessians, gradients = zip(*parts, strict=True)
         free = ~self.is_fixed
-        hessian = jnp.where(free[:, None] & free, self._add_shared(hessians), 0)
+        hessian = jnp.where(free[:, None] & free[None], self._add_shared(hessians), 0)
         all_gradients = finite_unless(free, jnp.concatenate(gradients))
-        owner = self.rows.index()
+        owner = self.rows.index()[None]
         own = jnp.where(self.variables.index()[:, None] == owner, all_gradients.T, 0)
         if self.shared is not None:
             own = jnp.where(owner == self.variables.groups, self._weigh(all_gradients.T), own)
@@ -156,4 +156,4 @@ class BlockProblem(Problem):
         return own if self.shared is None else own + self._weigh(parts[-1])
 
     def _weigh(self, rows: Array) -> Array:
-        return (rows.T / self.variables.spread(self.weights)).T
+        return rows / jax.lax.broadcast_in_dim(self.variables.spread(self.weights), rows.shape, [0])

@@ -104,7 +104,7 @@ def entries_of(players: Any, value: Any, what: str) -> list[Any]:
             raise ValueError(
                 f"{what} must be a dict with the players' names {keys(players)}, but got {found}."
             )
-    elif not (isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0):
+    elif not (isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0):
         raise ValueError(
             f"{what} must be a list with one entry for each of the {len(players)} players, "
             f"but got a {type(value).__name__}."

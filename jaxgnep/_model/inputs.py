@@ -66,7 +66,7 @@ def as_traced(tree: PyTree, dtype: np.dtype) -> PyTree:
         if type(node) is not int:
             return jax.tree.map(floats, node)
         fits = abs(node) <= np.iinfo(jax.dtypes.canonicalize_dtype(int)).max
-        return np.asarray(node, None if fits else dtype)
+        return jnp.asarray(node) if fits else np.asarray(node, dtype)  # Weakly typed, as in JAX.
 
     return jax.tree.map(numbers, tree, is_leaf=lambda node: isinstance(node, eqx.Module))
 

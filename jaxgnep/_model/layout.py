@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree, Shaped
 
+from .._platform.meshes import whole
 from .._problem import Point
 from .._solution import Report
 from .checks import blaming
@@ -62,9 +63,12 @@ class Packing:
     def count(self) -> int:
         return self.members or 1
 
-    def pack(self, tree: PyTree) -> Shaped[Array, " count*size"]:
-        columns = [jnp.reshape(leaf, (self.count, -1)) for leaf in jax.tree.leaves(tree)]
-        return jnp.concatenate(columns, axis=1).ravel() if columns else jnp.zeros(0, bool)
+    def pack(self, tree: PyTree, dtype: Any = None) -> Shaped[Array, " count*size"]:
+        columns = [
+            jnp.asarray(leaf, dtype).reshape(self.count, -1)
+            for leaf in jax.tree.leaves(whole(tree))
+        ]
+        return jnp.concatenate(columns, axis=1).ravel() if columns else jnp.zeros(0, dtype or bool)
 
     def unpack(self, vector: Any) -> PyTree:
         leading = () if self.members is None else (self.members,)

@@ -153,7 +153,7 @@ def _trace(
         _check_real(value, what)
         shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, x.dtype), value)
         axes = varying_axes(value)
-        return Packing.of(value).pack(value).astype(x.dtype)
+        return Packing.of(value).pack(value, x.dtype)
 
     index = None if members is None else jnp.arange(1)[0]
     return _Function(eqx.filter_closure_convert(flat, x, index), shapes, axes)

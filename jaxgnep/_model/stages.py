@@ -78,7 +78,7 @@ class _ChainProblem(Problem):
             return (
                 values.gradient[order],
                 values.constraints,
-                jnp.where(free[:, None] & free, dense.h[order][:, order], 0),
+                jnp.where(free[:, None] & free[None], dense.h[order][:, order], 0),
                 finite_unless(free[:, None], dense.b[order]),
                 finite_unless(free, dense.a[:, order]),
             )

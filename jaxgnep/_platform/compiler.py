@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 
 from .hardware import Hardware, building_for
-from .meshes import on_automatic_axes
+from .meshes import on_their_mesh
 from .programs import entries_read
 from .tracing import is_transformed
 
@@ -37,7 +37,7 @@ def compiled(function: Callable[P, T], long_running: bool = False) -> Callable[P
 
     def traced(hardware: Hardware, *args: Any, **kwargs: Any) -> T:
         with jax.default_matmul_precision("highest"), building_for(hardware):
-            return on_automatic_axes(function, *args, **kwargs)
+            return on_their_mesh(function, *args, **kwargs)
 
     def sharing_its_trace(*args: Any, **kwargs: Any) -> T:
         return plain(*args, **kwargs)

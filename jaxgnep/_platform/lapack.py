@@ -15,6 +15,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 from .chunks import map_in_chunks
+from .meshes import on_each_device
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -34,16 +35,18 @@ def piecewise(function: F, flops: int) -> F:
             return jax.vmap(function)(*stacks)
         return jax.lax.platform_dependent(*stacks, cpu=in_pieces, default=jax.vmap(function))
 
+    def as_one_stack(*stacks: Array) -> Any:
+        results = stacked(*(jax.lax.collapse(stack, 0, 2) for stack in stacks))
+        leading = stacks[0].shape[:2]
+        return jax.tree.map(lambda leaf: leaf.reshape(leading + leaf.shape[1:]), results)
+
     @stacked.def_vmap
     def _merge_axes(size: int, batched: list[bool], *stacks: Array) -> tuple[Any, Any]:
         pairs = zip(stacks, batched, strict=True)
         full = [
             stack if has else jnp.broadcast_to(stack, (size, *stack.shape)) for stack, has in pairs
         ]
-        results = stacked(*(jax.lax.collapse(stack, 0, 2) for stack in full))
-        results = jax.tree.map(
-            lambda leaf: leaf.reshape(full[0].shape[:2] + leaf.shape[1:]), results
-        )
+        results = on_each_device(as_one_stack, *full)
         return results, jax.tree.map(lambda _: True, results)
 
     def call(*arrays: Array) -> Any:

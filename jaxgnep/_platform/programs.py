@@ -23,7 +23,7 @@ def entries_read(program: Program, in_loop: bool = False) -> float:
         loops &= BOUNDED not in str(equation.source_info.name_stack)
         if loops and in_loop:
             return math.inf
-        for inner in _parts(equation):
+        for inner in parts_of(equation):
             total += entries_read(inner, in_loop or loops) * equation.params.get("length", 1)
         total += sum(math.prod(getattr(operand.aval, "shape", ())) for operand in equation.invars)
     return total
@@ -32,7 +32,7 @@ def entries_read(program: Program, in_loop: bool = False) -> float:
 @or_else(True)
 def may_call_lapack(program: Program) -> bool:
     return any(
-        equation.primitive.name in _LAPACK or any(map(may_call_lapack, _parts(equation)))
+        equation.primitive.name in _LAPACK or any(map(may_call_lapack, parts_of(equation)))
         for equation in program.eqns
     )
 
@@ -49,7 +49,7 @@ def peak_bytes(program: Program) -> int:
             live[key] = sizes.get(key, 0)
             held += live[key]
         before = held - sum(live.pop(id(made), 0) for made in equation.outvars)
-        peak = max(peak, held, *(before + peak_bytes(inner) for inner in _parts(equation)))
+        peak = max(peak, held, *(before + peak_bytes(inner) for inner in parts_of(equation)))
         held = before
     return peak
 
@@ -60,7 +60,7 @@ def nbytes(tree: Any) -> int:
     return sum(math.prod(array.shape) * array.dtype.itemsize for array in arrays)
 
 
-def _parts(equation: Any) -> Iterator[Program]:
+def parts_of(equation: Any) -> Iterator[Program]:
     """The programs that an equation runs: branches, loop bodies and calls."""
     for value in equation.params.values():
         for part in value if isinstance(value, tuple) else (value,):

@@ -18,12 +18,23 @@ S = TypeVar("S")
 T = TypeVar("T")
 
 enable_x64 = find("jax.enable_x64", "jax.experimental.enable_x64")
+# What a thread may set for itself alone. Under other values, `jit` would trace anew.
+_THREAD_LOCAL = {"enable_x64": enable_x64} | {
+    name: find(f"jax.{name}")
+    for name in (
+        "default_device",
+        "default_matmul_precision",
+        "numpy_dtype_promotion",
+        "numpy_rank_promotion",
+    )
+}
 
 
 @or_else(1)
 def usable_cores() -> int:
     """One, unless other threads can be given the caller's settings."""
-    _settings()
+    if not (all(context for context, _ in _settings()) and jax.sharding.get_abstract_mesh().empty):
+        return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -47,13 +58,6 @@ def map_in_threads(function: Callable[[S], T], items: Iterable[S], threads: int)
 
 
 def _settings() -> list[tuple[Callable, object]]:
-    """Those that a thread may set for itself alone, and under which `jit` would trace anew."""
-    contexts = [
-        jax.default_device,
-        jax.default_matmul_precision,
-        jax.numpy_dtype_promotion,
-        jax.numpy_rank_promotion,
-    ]
-    x64 = jax.dtypes.canonicalize_dtype(float).itemsize == 8
-    own = [(building_for, Hardware.current()), (enable_x64.__call__, x64)]
-    return own + [(context, context.value) for context in contexts]
+    pairs = _THREAD_LOCAL.items()
+    settings = [(context, getattr(jax.config, f"jax_{name}")) for name, context in pairs]
+    return [(building_for, Hardware.current()), *settings]

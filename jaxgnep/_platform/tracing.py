@@ -4,13 +4,11 @@ import functools
 from typing import Any
 
 import jax
-from jaxtyping import Array, Bool
 
 from .optional import find, or_else
 
 _trace_state = find("jax.extend.core.get_opaque_trace_state", "jax.core.get_opaque_trace_state")
 _untraced = find("jax.extend.core.eval_context", "jax.core.eval_context")
-_unvmap_any = find("equinox.internal.unvmap_any")
 
 
 def is_traced(value: Any) -> bool:
@@ -27,11 +25,3 @@ def is_transformed() -> bool:
 def _untransformed() -> Any:
     with _untraced():
         return _trace_state()
-
-
-def in_any_member(condition: Bool[Array, ""] | bool) -> Bool[Array, ""]:
-    """`condition`, or under `vmap` whether it holds anywhere in the batch.
-
-    It is only ever a way to skip work, so each member's own `condition` would do too.
-    """
-    return (_unvmap_any or jax.numpy.asarray)(condition)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from .._kkt.residuals import Errors, paper_residuals
 from .._kkt.scales import Gauge, Scales, is_finite, measured
 from .._linalg.dense import DenseJacobian
 from .._linalg.nnls import signed_least_squares
+from .._model.data import as_arrays
 from .._problem import Point, Problem
 from .._solution import PHASES, Residuals, Status
 from .augmented import Sides, Subproblem, inequalities, to_point, to_sides
@@ -63,9 +65,9 @@ class ALM(Solver):
     """
 
     u_max: Any = eqx.field(default=1e6, kw_only=True)
-    tau: Any = eqx.field(default=None, kw_only=True)
-    gamma: Any = eqx.field(default=None, kw_only=True)
-    rho0: Any = eqx.field(default=1.0, kw_only=True)
+    tau: Any = eqx.field(default=None, kw_only=True, converter=partial(as_arrays, name="tau"))
+    gamma: Any = eqx.field(default=None, kw_only=True, converter=partial(as_arrays, name="gamma"))
+    rho0: Any = eqx.field(default=1.0, kw_only=True, converter=partial(as_arrays, name="rho0"))
     rho_max: Any = eqx.field(default=None, kw_only=True)
     keep: Literal["bounds"] | Callable[[Any], Any] | None = eqx.field(default=None, kw_only=True)
     max_outer_steps: int = eqx.field(default=100, static=True, kw_only=True)
@@ -130,7 +132,7 @@ class _Method(Method):
         if not warm:
             signed, solves = first_multipliers(problem, x)
         exists = jnp.isfinite(inequalities(problem, x, start.multipliers))
-        multipliers = jnp.where(exists & jnp.isfinite(signed), to_sides(signed), 0)
+        multipliers = jnp.where(exists & jnp.isfinite(signed)[None], to_sides(signed), 0)
         rho = jnp.minimum(self.rho0, self.rho_max)
         return _State(
             record=record.count(0, 0, solves, rho.max()),

@@ -63,8 +63,9 @@ class Subproblem(NamedTuple):
         point, penalised = self._point(z)
         values, jacobian = self.problem.linearize(*point[:2])
         jacobian, rows = DenseJacobian.of(jacobian, z.dtype), self._kept_rows
-        of_rows, of_bounds = jnp.split(self.rho * (penalised > 0).sum(axis=0), [len(jacobian.a)])
-        hessian = jacobian.h + (jacobian.b * of_rows) @ jacobian.a + jnp.diag(of_bounds)
+        weights = self.rho * (penalised > 0).sum(axis=0, dtype=z.dtype)
+        of_rows, of_bounds = jnp.split(weights, [len(jacobian.a)])
+        hessian = jacobian.h + (jacobian.b * of_rows[None]) @ jacobian.a + jnp.diag(of_bounds)
         corner = jnp.zeros((rows.size, rows.size), z.dtype)
         matrix = jnp.block([[hessian, jacobian.b[:, rows]], [-jacobian.a[rows], corner]])
         residual, by_unknown, by_function = self._equation(z, point, values)
@@ -89,7 +90,7 @@ class Subproblem(NamedTuple):
     def _kept_bounds(self) -> Problem:
         """The problem with only these bounds. A fixed variable always keeps its own."""
         problem = self.problem
-        upper, lower = self.kept[:, problem.is_equality.size :] | problem.is_fixed
+        upper, lower = self.kept[:, problem.is_equality.size :] | problem.is_fixed[None]
         return replace(
             problem,
             lower=jnp.where(lower, problem.lower, -jnp.inf),
@@ -102,7 +103,7 @@ class Subproblem(NamedTuple):
     def _point(self, z: Array) -> tuple[Point, Sides]:
         x, mu = self._split(z)
         g = inequalities(self.problem, x, self.problem.constraints(x))
-        penalised = jnp.where(self.kept, 0, jnp.maximum(self.u + self.rho * g, 0))
+        penalised = jnp.where(self.kept, 0, jnp.maximum(self.u + self.rho[None] * g, 0))
         point = to_point(x, penalised)
         return point._replace(multipliers=point.multipliers.at[self._kept_rows].set(mu)), penalised
 

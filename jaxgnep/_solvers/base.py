@@ -105,7 +105,9 @@ class Record(eqx.Module):
             (old.residuals, old.rho, old.phase),
             (residuals, rho, jnp.int32(phase)),
         )
-        return replace(self, history=History(residuals, rho, phase, old.length + accepted))
+        return replace(
+            self, history=History(residuals, rho, phase, old.length + jnp.int32(accepted))
+        )
 
 
 def _print(accepted: Any, step: Any, residuals: Residuals, rho: Any, phase: Any) -> None:

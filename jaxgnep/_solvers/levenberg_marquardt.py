@@ -77,7 +77,7 @@ def _step(system: System, old: Iterate, tol: Array) -> Iterate:
         z=jnp.where(fell, trial.z, old.z),
         norm=jnp.where(fell, trial.norm, old.norm),
         alpha=jnp.where(trial.tries == 1, eased, trial.alpha),
-        steps=old.steps + fell,
+        steps=old.steps + jnp.int32(fell),
         factorizations=old.factorizations + trial.tries,
         stalled=~fell,
     )

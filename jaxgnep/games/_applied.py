@@ -128,9 +128,9 @@ def _transfer_factors(rng: np.random.Generator, buses: int) -> Float[np.ndarray,
 
 
 def _seller_loss(x: PyTree, i: Array, p: PyTree) -> Array:
-    utilities = p["base"] + x[0][:, :, None] * p["alpha"]
+    utilities = p["base"] + x[0][:, :, None] * p["alpha"][None, None]
     inclusive = jnp.logaddexp(0, jax.nn.logsumexp(utilities, axis=(0, 1)))
-    shares = jnp.exp(utilities[i] - inclusive) @ p["weight"]
+    shares = jnp.exp(utilities[i] - inclusive[None]) @ p["weight"]
     return (p["cost"][i] - x[0][i]) @ shares
 
 

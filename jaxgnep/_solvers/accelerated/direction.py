@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ..._control import select, when_any
+from ..._control import both, rarely, select, when_any
 from ..._linalg.jacobian import Direction
 from ..complementarity import Equation
 from .interior import Interior, Pairs
@@ -14,14 +14,15 @@ from .state import NEWTON, Iteration, Trial
 from .system import Damping, bend, bent, least_damping, newton_system
 
 
-def advance(state: Iteration, trial: Trial) -> Iteration:
+def advance(state: Iteration, trial: Trial, is_wanted: Bool[Array, ""]) -> Iteration:
+    """A member of a batch for which it is not wanted causes no rare work."""
     kkt, scales, safeguard = trial.kkt, state.scales, state.safeguard
     equation, pull = _equation(state, trial)
     least = least_damping(kkt.problem, scales, state.search.direction)
     to_zero = select(state.in_outer_loop, 0 * least, trial.error**2)  # That loop has its anchor.
     damping = Damping(pull, least, to_zero)
     system = newton_system(kkt, scales, equation, damping)
-    extra, is_bent = bend(kkt, scales, system, state.search.bent_radius)
+    extra, is_bent = bend(kkt, scales, system, state.search.bent_radius, is_wanted)
     direction, resolve = kkt.jacobian.solve(bent(system, scales, extra))
 
     def for_targets(targets: Pairs) -> Direction:
@@ -33,7 +34,7 @@ def advance(state: Iteration, trial: Trial) -> Iteration:
         return state.interior.corrected(kkt, direction, for_targets, trial.error)
 
     whole_step = state.interior, direction, jnp.ones_like(least)
-    interior, direction, length = when_any(state.in_interior, corrected, whole_step)
+    interior, direction, length = rarely(both(state.in_interior, is_wanted), corrected, whole_step)
     norm = select(state.in_outer_loop, safeguard.error, jnp.linalg.norm(trial.residual))
     (dx, dy), may_stretch = direction, (state.phase == NEWTON) & ~is_bent.any()
     newton = state.newton.striding(kkt.x, dx / scales.lengths, may_stretch)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..._control import when_any
+from ..._control import rarely, when_any
 from ..._solution import Status
 from .restarts import Doubt
 from .start import origin
@@ -44,7 +44,7 @@ def _in_whole(
 
     # Only a player whose last step was bent can be at a saddle.
     is_bent = verdict.passes & state.search.is_bent
-    doubt = when_any(is_bent, lambda: Doubt.at(kkt, scales), Doubt.none(problem))
+    doubt = rarely(is_bent, lambda: Doubt.at(kkt, scales), Doubt.none(problem))
     # A stranded variable may lie where its objective has underflowed. One more attempt, which
     # starts it at the origin, replaces this solution if it leaves fewer variables blind.
     stranded, blind = _stranded(trial, verdict), verdict.is_blind.sum(dtype=jnp.int32)
@@ -90,7 +90,7 @@ class _Failure(NamedTuple):
         stalls = state.in_outer_loop & safeguard.is_stuck
         is_settled = trial.is_renewed & (safeguard.error <= precision.tol)
         is_least = (state.phase == PENALTY) & (is_settled | stalls)
-        is_blocked = safeguard.suspects_infeasibility & ~state.may_penalise
+        is_blocked = safeguard.suspects_infeasibility & ~state.may_penalise & ~state.record.done
         is_blocked &= ~when_any(is_blocked, lambda: state.proves_infeasible(trial), is_blocked)
         not_finite = _starts_badly(state, trial)
         reason = Status.where(is_far & is_feasible, Status.diverged, Status.stalled)

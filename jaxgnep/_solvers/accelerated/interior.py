@@ -120,7 +120,8 @@ class Interior(NamedTuple):
             return of_gaps, of_forces, 1 / jnp.max(rates, where=exists, initial=precision.eps)
 
         def mean(products: Pairs) -> Float[Array, ""]:
-            return jnp.sum(products / self.weights, where=exists) / jnp.maximum(exists.sum(), 1)
+            count = jnp.maximum(exists.sum(dtype=products.dtype), 1)
+            return jnp.sum(products / self.weights, where=exists) / count
 
         of_gaps, of_forces, longest = changes(predictor, 0.0)
         length, mu = jnp.minimum(longest, 1), mean(gaps * forces)

@@ -92,7 +92,7 @@ class _Method(Method):
         state = when_any(
             both(self.plan.is_whole, turns), lambda: next_phase(state, trial), state
         )  # 6.
-        state = when_any(advances, lambda: advance(state, trial), state)  # 7. A new direction.
+        state = when_any(advances, lambda: advance(state, trial, advances), state)  # 7. Direction.
 
         is_outer_step = trial.is_renewed & ~before.search.is_fresh
         stats = before.record.count(is_outer_step, 1, advances, state.rho).stats

@@ -57,7 +57,7 @@ class Restarts(NamedTuple):
         return self._replace(made=self.made + 1, dead_end=kkt.x, blind=blind)
 
     def with_proof(self, proven: Bool[Array, ""]) -> "Restarts":
-        return self._replace(proofs=self.proofs + proven)
+        return self._replace(proofs=self.proofs + jnp.int32(proven))
 
     @property
     def is_proven(self) -> Bool[Array, ""]:

@@ -109,7 +109,7 @@ class Safeguard(NamedTuple):
 
     def after_pass(self, accepted: Array, renewed: Array) -> "Safeguard":
         progress = self.progress.after(jnp.where(renewed, self.error, jnp.inf), _PROGRESS)
-        return self._replace(steps=self.steps + accepted, progress=progress)
+        return self._replace(steps=self.steps + jnp.int32(accepted), progress=progress)
 
     def in_its_scales(self, kkt: KKT, scales: Scales) -> Scales:
         """A pure penalty measures the constraints by their violation, however small that is."""

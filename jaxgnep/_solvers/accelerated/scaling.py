@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..._control import select, when_any
+from ..._control import rarely, select
 from ..._kkt.linearization import KKT
 from ..._kkt.residuals import natural_residual
 from ..._kkt.scales import Scales, is_finite
@@ -17,7 +17,8 @@ from .state import MULTIPLIERS, NEWTON, START, SURVEY, Iteration, Start
 def measure(state: Iteration, kkt: KKT) -> tuple[Iteration, Scales, Bool[Array, ""]]:
     """The scales, and whether the point can be used. A start that the survey moves cannot."""
     search, unchanged = state.search, (state.gauge.lengths, kkt.x)
-    lengths, x = when_any(state.phase == SURVEY, lambda: survey(kkt, state.was_held), unchanged)
+    surveys = (state.phase == SURVEY) & ~state.record.done
+    lengths, x = rarely(surveys, lambda: survey(kkt, state.was_held), unchanged)
     gauge = state.gauge._replace(lengths=lengths)
     has_moved = (state.phase == SURVEY) & jnp.any(x != kkt.x)
     scales = Scales.at(kkt, gauge)

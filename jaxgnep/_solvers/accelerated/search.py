@@ -90,7 +90,7 @@ class Search(NamedTuple):
         radius = jnp.clip(jnp.abs(move).max() / _LONG, _BENT_RADIUS, _LONG)
         return self._replace(
             length=jnp.where(overreached, self.length, self.length / 2),
-            rejections=self.rejections + ~(overreached | self.is_fresh),
+            rejections=self.rejections + jnp.int32(~(overreached | self.is_fresh)),
             radius=jnp.where(overreached, jnp.minimum(self.radius, radius), self.radius),
         )
 

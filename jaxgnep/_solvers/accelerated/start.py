@@ -47,7 +47,9 @@ def downhill(
     problem, variables, way = kkt.problem, kkt.problem.variables, way / lengths
     largest = variables.spread(variables.max(jnp.abs(way)))
     homeward = variables.spread(variables.sum(way * (start - kkt.x) / lengths) >= 0)
-    move = _ESCAPE * _FURTHER**restarts * way / jnp.where(largest > 0, largest, 1)
+    move = (
+        _ESCAPE * _FURTHER ** restarts.astype(way.dtype) * way / jnp.where(largest > 0, largest, 1)
+    )
     move = jnp.where(homeward == (restarts % 2 == 0), move, -move)
     low, high = ((bound - kkt.x) / lengths for bound in (problem.lower, problem.upper))
     forth, back = jnp.clip(move, low, high), jnp.clip(-move, low, high)

@@ -3,14 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from ..._control import bounded_loop, when_any
+from ..._control import bounded_loop, in_any_member, when_any
 from ..._kkt.linearization import KKT
 from ..._kkt.scales import Scales, mean_costs
 from ..._linalg.jacobian import NewtonSystem
 from ..._partition import halves, tail
-from ..._platform.tracing import in_any_member
 from ..._problem import Problem
 from ..complementarity import Equation
 
@@ -77,7 +76,13 @@ def newton_system(kkt: KKT, scales: Scales, equation: Equation, damping: Damping
     )
 
 
-def bend(kkt: KKT, scales: Scales, system: NewtonSystem, radius: Float[Array, " n"]) -> Bend:
+def bend(
+    kkt: KKT,
+    scales: Scales,
+    system: NewtonSystem,
+    radius: Float[Array, " n"],
+    is_wanted: Bool[Array, ""],
+) -> Bend:
     """Damp each player whose own model, its bounds and constraints included, is not convex.
 
     First each of its variables gets the curvature at which it alone would move by `radius`. If
@@ -86,7 +91,7 @@ def bend(kkt: KKT, scales: Scales, system: NewtonSystem, radius: Float[Array, " 
     variables, precision, jacobian = kkt.problem.variables, kkt.problem.precision, kkt.jacobian
     balance = scales.balance
 
-    def search() -> Bend:
+    def search(may_bend: Bool[Array, ""]) -> Bend:
         slope = jnp.maximum(system.scale * scales.gradient, precision.eps**2)
         walls = jnp.minimum(system.diagonal / slope, precision.far) + precision.flat
         curvature = kkt.curvature * balance * balance + walls
@@ -101,24 +106,25 @@ def bend(kkt: KKT, scales: Scales, system: NewtonSystem, radius: Float[Array, " 
             is_bent = fails(jnp.zeros_like(alone))
             return Bend(jnp.where(is_bent, alone, 0), is_bent)
 
-        def shift(failures: Int[Array, " n"]) -> Array:
+        def shift(failures: Float[Array, " n"]) -> Array:
             return jnp.where(failures > 1, _FIRST_SHIFT * _SHIFT_GROWTH ** (failures - 2), 0)
 
         def retry(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             failures = carry[0]
             failed = fails(jnp.where(failures > 0, alone + shift(failures), 0))
-            failed &= failures < _SHIFTS
-            return failures + failed, failed.any()
+            failed &= may_bend & (failures < _SHIFTS)
+            return jnp.where(failed, failures + 1, failures), failed.any()
 
-        first = jnp.zeros_like(alone), jnp.array(True)
+        first = jnp.zeros_like(alone), may_bend
         failures, _ = bounded_loop(lambda carry: in_any_member(carry[1]), retry, first)
         is_bent = failures > 0
         return Bend(jnp.where(is_bent, alone + _SHIFT_MARGIN * shift(failures), 0), is_bent)
 
     straight = Bend(jnp.zeros_like(radius), jnp.zeros(radius.shape, bool))
     if variables.size == variables.groups:
-        return search()
-    return when_any(~jacobian.is_dominant(variables, balance), search, straight)
+        return search(is_wanted)
+    may_bend = is_wanted & ~jacobian.is_dominant(variables, balance)
+    return when_any(may_bend, lambda: search(may_bend), straight)
 
 
 def bent(system: NewtonSystem, scales: Scales, damping: Float[Array, " n"]) -> NewtonSystem:

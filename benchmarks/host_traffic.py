@@ -1,0 +1,45 @@
+"""Reading in a traced program what an accelerator would ask of its host."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from jaxgnep._platform.programs import Program, parts_of
+
+
+def host_waits(program: Program) -> int:
+    """The predicates that an accelerator sends to the host in a pass of the solver's loop.
+
+    That is the loop with the most of them. No branch is taken, and no inner loop makes a pass.
+    """
+    most = 0
+    for equation in _always_run(program):
+        if equation.primitive.name == "while":
+            body = equation.params["body_jaxpr"]
+            most = max(most, 1 + _predicates(body), host_waits(body))
+    return most
+
+
+def primitives_always_run(program: Program) -> set[str]:
+    """Those that lie behind no condition, though perhaps in a loop."""
+    names = set()
+    for equation in _always_run(program):
+        names.add(equation.primitive.name)
+        if equation.primitive.name == "while":
+            names |= primitives_always_run(equation.params["body_jaxpr"])
+    return names
+
+
+def _predicates(program: Program) -> int:
+    return sum(equation.primitive.name in ("cond", "while") for equation in _always_run(program))
+
+
+def _always_run(program: Program) -> Iterator[Any]:
+    """Its equations and those of its calls. A choice by platform takes its last branch."""
+    for equation in program.eqns:
+        if equation.params.get("branches_platforms"):
+            yield from _always_run(equation.params["branches"][-1])
+            continue
+        yield equation
+        if equation.primitive.name not in ("cond", "while"):
+            for inner in parts_of(equation):
+                yield from _always_run(inner)

@@ -1,0 +1,91 @@
+"""Ordinary data, such as a pandas table or a range, in the place of an array."""
+
+import operator
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from .._platform.tracing import is_traced
+
+_NOT_NUMBERS = "MOSUm"  # NumPy's kinds of dates, objects and text.
+
+
+def as_arrays(tree: PyTree, name: str, keep_ranges: bool = False) -> PyTree:
+    """`tree`, with an array for whatever stands for one. `jit` can hash its other leaves."""
+
+    def convert(leaf: Any) -> Any:
+        if isinstance(leaf, range):
+            return leaf if keep_ranges else np.asarray(leaf)
+        if isinstance(leaf, np.ndarray | np.generic):
+            return _numbers(leaf)
+        if isinstance(leaf, jax.Array) or _is_hashable(leaf):
+            return leaf
+        if not hasattr(leaf, "__array__"):
+            raise TypeError(
+                f"is a {type(leaf).__name__}, which is neither an array nor hashable. Use a dict, "
+                "a NamedTuple or an Equinox module to hold numbers, and a tuple for a collection."
+            )
+        return _numbers(np.asarray(leaf))
+
+    leaves, structure = jax.tree.flatten(tree)
+    converted = []
+    for k, leaf in enumerate(leaves):
+        try:
+            converted.append(convert(leaf))
+        except TypeError as error:
+            path = jax.tree_util.keystr(jax.tree.leaves_with_path(tree)[k][0])
+            raise TypeError(f"`{name}{path}` {error}") from None
+    return tree if all(map(operator.is_, leaves, converted)) else structure.unflatten(converted)
+
+
+def _numbers(array: Any) -> Any:
+    if array.dtype.kind not in _NOT_NUMBERS:
+        return array
+    # A table whose columns differ in type comes as objects.
+    if array.dtype.kind == "O" and all(map(eqx.is_array_like, array.flat)):
+        return np.array(array.tolist())
+    example = next((entry for entry in array.flat if not isinstance(entry, int | float)), None)
+    raise TypeError(f"must hold only numbers, but holds {example!r}.")
+
+
+def _is_hashable(leaf: Any) -> bool:
+    try:
+        hash(leaf)
+    except TypeError:
+        return False
+    return True
+
+
+def with_array_ranges(params: PyTree) -> PyTree:
+    """A range of `params` is never traced, so that a function may still loop over it."""
+    return jax.tree.map(lambda leaf: _Range.of(leaf) if isinstance(leaf, range) else leaf, params)
+
+
+class _Range(np.ndarray):
+    """An array that also does what a range does, and takes a traced index."""
+
+    @staticmethod
+    def of(values: range) -> "_Range":
+        array = np.arange(values.start, values.stop, values.step).view(_Range)
+        for name in "start", "stop", "step", "index", "count":
+            setattr(array, name, getattr(values, name))
+        return array
+
+    def __array_wrap__(self, result: Any, context: Any = None, scalar: bool = False) -> Any:
+        return result[()] if scalar else result.view(_Range)
+
+    def __bool__(self) -> bool:
+        return len(self) > 0 if hasattr(self, "start") else bool(np.asarray(self))
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.tolist() if hasattr(self, "start") else np.asarray(self))
+
+    def __getitem__(self, index: Any) -> Any:
+        if any(map(is_traced, jax.tree.leaves(index))):
+            return jnp.asarray(np.asarray(self))[index]
+        return super().__getitem__(index)
