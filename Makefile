@@ -1,8 +1,10 @@
 PYTHON ?= python3
-VENV ?= .venv
+# With OLDEST=1, every dependency is at the oldest version that pyproject.toml allows.
+VENV ?= $(if $(OLDEST),.venv-oldest,.venv)
 BIN := $(VENV)/bin
+PIP := $(BIN)/pip install -q $(if $(OLDEST),-c $(VENV)/floors.txt)
 
-.PHONY: demo test test-slow lint docs notebooks package bench
+.PHONY: demo test test-slow lint docs notebooks package bench bench-gpu
 
 demo: $(VENV)/core
 	$(BIN)/jaxgnep collection A.1 A.8 A.10a A.13 A.16a
@@ -35,11 +37,17 @@ bench: $(VENV)/bench
 	$(BIN)/python benchmarks/run.py $(SECTIONS) $(if $(TABLES),--tables $(TABLES)) \
 		$(if $(REAL),--real $(REAL))
 
+# It writes benchmarks/results/gpu.md. For a GPU that is not NVIDIA's, first put its JAX in $(VENV).
+bench-gpu: $(VENV)/bench
+	if command -v nvidia-smi >/dev/null; then $(BIN)/pip install -q "jax[cuda12]"; fi
+	$(BIN)/python benchmarks/gpu.py
+
 $(VENV)/core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install -q -e .
+	$(if $(OLDEST),$(PYTHON) .ci/floors.py >$(VENV)/floors.txt)
+	$(PIP) -e .
 	touch $@
 
 $(VENV)/dev $(VENV)/docs $(VENV)/bench: $(VENV)/core
-	$(BIN)/pip install -q -e ".[$(@F)]"
+	$(PIP) -e ".[$(@F)]"
 	touch $@

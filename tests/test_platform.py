@@ -28,7 +28,7 @@ def one_scan(x, size):
 )
 def test_only_little_work_is_compiled_in_haste(monkeypatch, function, size, long_running, hasty):
     asked, known = [], compiler._if_known
-    monkeypatch.setattr(_compile, "_if_known", lambda some: asked.append(some) or known(some))
+    monkeypatch.setattr(compiler, "_if_known", lambda some: asked.append(some) or known(some))
     x = jnp.array(0.5)
     assert_close(compiler.compiled(function, long_running)(x, size), function(x, size), 1e-4)
     assert (compiler._HASTE in asked) == hasty

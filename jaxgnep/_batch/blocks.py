@@ -14,7 +14,7 @@ from .._platform.compiler import compiled
 from .._platform.threads import map_in_threads, usable_cores
 from .._solution import Solution
 from .._task import Task
-from .placement import on_every_device
+from .placement import put
 from .sizing import Block, Needs, default_chunk, shapes_of
 from .spread import on_devices
 
@@ -30,7 +30,7 @@ def in_blocks(
     block = Block.of(needs, chunk, -(-size // (threads * queues)))
     batched = jax.tree.map(np.asarray, batched)
     if needs.can_be_shared_out:
-        common = on_every_device(common, mesh)  # This also draws the program to them.
+        common = put(common, mesh)  # This also draws the program to them.
 
     def solve(shares: Sequence[slice]) -> list[Solution]:
         counts = np.array([share.stop - share.start for share in shares], np.int32)

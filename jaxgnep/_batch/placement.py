@@ -10,7 +10,7 @@ from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionS
 
 from .._platform.hardware import default_device
 from .._platform.meshes import mesh_in_use
-from .._platform.tracing import is_traced
+from .._platform.tracing import is_traced, is_transformed
 from .._solution import is_concrete
 from .._task import Task
 
@@ -31,20 +31,25 @@ def traced_mesh(inputs: tuple[Task, Task], devices: Sequence[Any] | None) -> Mes
     return mesh_of(devices)
 
 
-def on_every_device(tree: T, mesh: Mesh) -> T:
-    """Whole copies of the arrays of `tree`, wherever the user had put them."""
-    everywhere = NamedSharding(mesh, PartitionSpec()) if mesh.size > 1 else mesh.devices.flat[0]
+def put(tree: T, mesh: Mesh, by_rows: bool = False) -> T:
+    """The arrays of `tree` on the devices of `mesh`, wherever the user had put them."""
 
-    def put(leaf: Any) -> Any:
+    def move(leaf: Any) -> Any:
         if not eqx.is_array(leaf):
             return leaf
+        if mesh.size == 1 and not is_transformed():
+            return jax.device_put(leaf, mesh.devices.flat[0])
+        sharding = _evenly(mesh, len(leaf)) if by_rows else NamedSharding(mesh, PartitionSpec())
         if mesh.is_multi_process and is_concrete(leaf):  # Every process holds the same.
-            return jax.make_array_from_callback(
-                leaf.shape, everywhere, np.asarray(leaf).__getitem__
-            )
-        return jax.device_put(leaf, everywhere)
+            return jax.make_array_from_callback(leaf.shape, sharding, np.asarray(leaf).__getitem__)
+        return jax.device_put(leaf, sharding)
 
-    return jax.tree.map(put, tree)
+    return jax.tree.map(move, tree)
+
+
+def _evenly(mesh: Mesh, rows: int) -> NamedSharding:
+    """Split among the devices if the rows allow, else whole on each."""
+    return NamedSharding(mesh, PartitionSpec(None if rows % mesh.size else mesh.axis_names))
 
 
 def place(
@@ -55,7 +60,7 @@ def place(
         mesh = mesh_of(devices)
         if mesh.is_multi_process or mesh.size == 1:
             return mesh, None if mesh.is_multi_process else devices[0]
-        return mesh, NamedSharding(mesh, PartitionSpec(None if size % mesh.size else _DEVICES))
+        return mesh, _evenly(mesh, size)
     of_rows, home = _sharding_of(batched), _sharding_of((batched, common))
     if not jax.sharding.get_abstract_mesh().empty and not isinstance(home, NamedSharding):
         home = jax.device_put(0, PartitionSpec()).sharding  # On the mesh of `jax.set_mesh`.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Int
 
 from .._control import while_loop
@@ -13,8 +14,6 @@ from .._platform.chunks import map_in_chunks
 from .._solution import Solution, Status
 from .._solvers.base import Record
 from .._task import Lowered, Task
-
-_LANES = "jaxgnep_lanes"
 
 
 class _Queue(NamedTuple):
@@ -38,14 +37,14 @@ def solve_queue(batched: Task, common: Task, count: Int[Array, ""], chunk: int) 
     def solve_chunk(members: Array, present: Array, others_wait: Array) -> Record:
         def interrupt(done: Array, passes: Array, idle: Array) -> Bool[Array, ""]:
             """Stop once the idle lanes have wasted more passes than a rerun would cost."""
-            wasted, to_repeat = jax.lax.psum((idle, jnp.where(done, 0, passes)), _LANES)
+            wasted, to_repeat = _sum_over_lanes(jnp.stack([idle, jnp.where(done, 0, passes)]))
             return others_wait & (wasted > to_repeat)
 
         def run(member: Task, present: Array) -> Record:
             return Lowered(eqx.combine(member, common)).run(~present, interrupt)
 
         chosen = jax.tree.map(lambda leaf: jnp.asarray(leaf)[members], batched)
-        return jax.vmap(run, axis_name=_LANES)(chosen, present)
+        return jax.vmap(run)(chosen, present)
 
     def next_chunk(queue: _Queue) -> _Queue:
         present, taken = lanes < queue.length, jnp.minimum(queue.length, chunk)
@@ -74,6 +73,17 @@ def solve_queue(batched: Task, common: Task, count: Int[Array, ""], chunk: int) 
     queue = _Queue(jnp.arange(capacity, dtype=jnp.int32), jnp.int32(0), count, records)
     queue = while_loop(lambda queue: queue.length > 0, next_chunk, queue)
     return _solutions(batched, common, queue.records, chunk)
+
+
+@custom_vmap
+def _sum_over_lanes(counts: Int[Array, " k"]) -> Int[Array, " k"]:
+    """Over the innermost `vmap`. `psum` cannot do that inside a user's `shard_map`."""
+    return counts
+
+
+@_sum_over_lanes.def_vmap
+def _add_up(size: int, batched: list[bool], counts: Array) -> tuple[Array, bool]:
+    return counts.sum(axis=0, dtype=counts.dtype), False
 
 
 def _solutions(batched: Task, common: Task, records: Record, chunk: int) -> Solution:

@@ -21,7 +21,7 @@ from .._solvers.base import Solver, check_count
 from .._task import Task
 from .blocks import in_blocks
 from .members import split
-from .placement import on_every_device, place, traced_mesh
+from .placement import place, put, traced_mesh
 from .spread import in_one_program
 
 
@@ -81,7 +81,7 @@ def _traced(
 ) -> Solution:
     mesh = traced_mesh((batched, common), devices)
     if isinstance(mesh, Mesh):
-        batched, common = on_every_device((batched, common), mesh)
+        batched, common = put(batched, mesh, by_rows=True), put(common, mesh)
     with building_for(Hardware.current(devices[0] if devices else None)):
         return in_one_program(batched, common, size, chunk, mesh)
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from .._linalg.low_rank import LowRankJacobian
 from .._partition import halves
+from .._platform.meshes import whole
 from .._problem import Problem, Values
 from .blocks import finite_unless, without_infinite_limits
 from .checks import check_function, check_functions
@@ -162,7 +163,7 @@ def _lower(game: AggregativeGame, x0: PyTree, params: PyTree) -> tuple[Problem, 
     rules, dtype, index = game._rules, dense.lower.dtype, jnp.arange(1)[0]
     example = member_of(x0[0], index)
     own, unpack = ravel_pytree(example)
-    total, unpack_total = ravel_pytree(rules.share(example, index, params))
+    total, unpack_total = ravel_pytree(whole(rules.share(example, index, params)))
 
     def rows(functions: tuple[Any, ...], *arguments: Any) -> Array:
         values = jax.tree.map(jnp.asarray, [f and f(*arguments, params) for f in functions])
@@ -172,7 +173,7 @@ def _lower(game: AggregativeGame, x0: PyTree, params: PyTree) -> tuple[Problem, 
         return jnp.asarray(rules.objective(unpack(own), unpack_total(total), i, params), dtype)
 
     def share(own: Array, i: Array) -> Array:
-        return ravel_pytree(rules.share(unpack(own), i, params))[0].astype(dtype)
+        return ravel_pytree(whole(rules.share(unpack(own), i, params)))[0].astype(dtype)
 
     def own_rows(own: Array, i: Array) -> Array:
         return rows((rules.ineq, rules.eq), unpack(own), i)

@@ -61,6 +61,11 @@ def _is_hashable(leaf: Any) -> bool:
     return True
 
 
+def as_static(count: Any) -> Any:
+    """A NumPy scalar as a Python one, which a static field can hold."""
+    return count.item() if isinstance(count, np.generic) else count
+
+
 def with_array_ranges(params: PyTree) -> PyTree:
     """A range of `params` is never traced, so that a function may still loop over it."""
     return jax.tree.map(lambda leaf: _Range.of(leaf) if isinstance(leaf, range) else leaf, params)

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 
 from .checks import check_functions, check_player, check_weights
+from .data import as_static
 from .players import AbstractPlayer, Function
 
 DENSE_LIMIT = 5000
@@ -52,7 +53,7 @@ class Game(eqx.Module):
         self.shared_eq = shared_eq
         self.variational = bool(variational)
         self.weights = weights
-        self.dense_limit = dense_limit
+        self.dense_limit = as_static(dense_limit)
 
     def __check_init__(self) -> None:
         if not isinstance(self.dense_limit, Real) or not self.dense_limit >= 1:

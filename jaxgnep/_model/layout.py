@@ -155,7 +155,7 @@ class Layout:
     def per_player(self, value: Any, what: str, dtype: Any) -> Float[Array, " players"]:
         """One number for each player, from one for all or a container like the players'."""
         counts = [packing.count for packing in self.strategies]
-        if not isinstance(value, dict | list | tuple) and jnp.ndim(value) == 0:
+        if not isinstance(value, dict | list | tuple) and np.ndim(value) == 0:
             return jnp.full(sum(counts), value, dtype)
         listed = not isinstance(self.players, dict) and not isinstance(value, dict)
         if listed and len(counts) != len(value) == sum(counts):

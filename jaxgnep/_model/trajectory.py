@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
+from .._platform.meshes import whole
 from .checks import blaming, check_bounds, check_function, check_functions
 from .game import DENSE_LIMIT, Game, as_container, keys, label, like
 from .players import Function, Player
@@ -92,12 +93,12 @@ def initial_state(agent: TrajectoryPlayer, key: Any, params: PyTree, dtype: Any)
         state = jnp.asarray(value(params) if callable(value) else value, dtype)
     if state.ndim != 1:
         raise ValueError(f"`initial_state` of {label(key)} must be a vector, not {state.shape}.")
-    return state
+    return whole(state)
 
 
 def next_state(agent: TrajectoryPlayer, key: Any, state: Array, *rest: Any) -> Array:
     with blaming(f"`dynamics` of {label(key)}"):
-        following = jnp.asarray(agent.dynamics(state, *rest), state.dtype)
+        following = whole(jnp.asarray(agent.dynamics(state, *rest), state.dtype))
     if following.shape != state.shape:
         raise ValueError(
             f"`dynamics` of {label(key)} returns shape {following.shape} for a state of shape "

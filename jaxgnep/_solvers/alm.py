@@ -17,7 +17,7 @@ from .._kkt.residuals import Errors, paper_residuals
 from .._kkt.scales import Gauge, Scales, is_finite, measured
 from .._linalg.dense import DenseJacobian
 from .._linalg.nnls import signed_least_squares
-from .._model.data import as_arrays
+from .._model.data import as_arrays, as_static
 from .._problem import Point, Problem
 from .._solution import PHASES, Residuals, Status
 from .augmented import Sides, Subproblem, inequalities, to_point, to_sides
@@ -70,8 +70,8 @@ class ALM(Solver):
     rho0: Any = eqx.field(default=1.0, kw_only=True, converter=partial(as_arrays, name="rho0"))
     rho_max: Any = eqx.field(default=None, kw_only=True)
     keep: Literal["bounds"] | Callable[[Any], Any] | None = eqx.field(default=None, kw_only=True)
-    max_outer_steps: int = eqx.field(default=100, static=True, kw_only=True)
-    max_inner_steps: int = eqx.field(default=1000, static=True, kw_only=True)
+    max_outer_steps: int = eqx.field(default=100, static=True, kw_only=True, converter=as_static)
+    max_inner_steps: int = eqx.field(default=1000, static=True, kw_only=True, converter=as_static)
     alpha0: Any = eqx.field(default=1.0, kw_only=True)
 
     def __check_init__(self) -> None:

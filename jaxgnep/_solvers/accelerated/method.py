@@ -13,6 +13,7 @@ import equinox as eqx
 
 from ..._control import both, when_any
 from ..._kkt.linearization import KKT
+from ..._model.data import as_static
 from ..._problem import Point, Problem
 from ..base import Method, Record, Solver, check_count
 from .acceptance import judge
@@ -38,8 +39,8 @@ class AcceleratedALM(Solver):
             from a KKT point at which a player sits at a saddle or a maximum.
     """
 
-    max_steps: int = eqx.field(default=_MAX_STEPS, static=True, kw_only=True)
-    restarts: int = eqx.field(default=4, static=True, kw_only=True)
+    max_steps: int = eqx.field(default=_MAX_STEPS, static=True, kw_only=True, converter=as_static)
+    restarts: int = eqx.field(default=4, static=True, kw_only=True, converter=as_static)
 
     def __check_init__(self) -> None:
         check_count(self.max_steps, "max_steps", 1)
