@@ -7,6 +7,7 @@ nav:
   - solvers.md
   - derivatives.md
   - batches.md
+  - jax.md
   - structure.md
   - failures.md
   - precision.md

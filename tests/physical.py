@@ -365,10 +365,11 @@ def combustion():
     """Hydrogen and air minimise their Gibbs energy in joules; moles span twelve decades."""
     # H2, O2, N2, H2O, OH, NO, H, O and N, with rounded data in J/mol and J/(mol K).
     atoms = np.array(
-        [[2, 0, 0, 2, 1, 0, 1, 0, 0], [0, 2, 0, 1, 1, 1, 0, 1, 0], [0, 0, 2, 0, 0, 1, 0, 0, 1]]
+        [[2, 0, 0, 2, 1, 0, 1, 0, 0], [0, 2, 0, 1, 1, 1, 0, 1, 0], [0, 0, 2, 0, 0, 1, 0, 0, 1]],
+        float,
     )
     enthalpy = 1e3 * np.array([0, 0, 0, -242, 39, 90, 218, 249, 473])
-    entropy = np.array([131, 205, 192, 189, 184, 211, 115, 161, 153])
+    entropy = np.array([131.0, 205, 192, 189, 184, 211, 115, 161, 153])
 
     def potential(p):
         pure = (enthalpy - p["kelvin"] * entropy) / (8.314 * p["kelvin"])

@@ -60,7 +60,7 @@ def test_least_squares_agree_with_scipy():
 
 MIXED = gn.Game(
     [
-        gn.Player(lambda x, _: jnp.sum((x[0] - jnp.array([2, -1])) ** 2), lower=0.0),
+        gn.Player(lambda x, _: jnp.sum((x[0] - jnp.array([2.0, -1])) ** 2), lower=0.0),
         gn.Player(lambda x, _: (x[1] - 3) ** 2 + x[2], ineq=lambda x, _: x[1] - 2),
         gn.Player(lambda x, _: x[2] ** 2, eq=lambda x, _: x[2] - x[1]),
     ],

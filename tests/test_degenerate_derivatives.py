@@ -26,7 +26,7 @@ def jacobian(game, solver=None, mode=jax.jacrev):
 
 @both_solvers
 def test_a_constraint_written_twice(solver):
-    game = chasers(shared_ineq=lambda x, p: (x[0].sum() - p["cap"]) * jnp.array([1, 1, 3]))
+    game = chasers(shared_ineq=lambda x, p: (x[0].sum() - p["cap"]) * jnp.array([1.0, 1, 3]))
     params = {"goal": np.array([1.0, 2.0]), "cap": 1.0}
     found, solution = jacobian(game, solver)(params)
     assert_close(found, {"cap": [0.5, 0.5], "goal": [[0.5, -0.5], [-0.5, 0.5]]}, 1e-10)

@@ -18,7 +18,7 @@ def central_differences(function, point, step=1e-5):
 NONLINEAR = gn.Game(
     [
         gn.Population(
-            lambda x, i, p: jnp.exp(x[0][i] / 2) - (p[0] + i) * x[0][i] + x[0][i] * x[1][0] / 5,
+            lambda x, i, p: jnp.exp(x[0][i] / 2) - (p[0] + jnp.float64(i)) * x[0][i] + x[0][i] * x[1][0] / 5,
             lower=-np.inf,
             upper=lambda p: jnp.array([jnp.inf, 9, p[1] ** 2]),
         ),
@@ -28,7 +28,7 @@ NONLINEAR = gn.Game(
         ),
     ],
     shared_ineq=lambda x, p: x[0] @ x[0] + x[1][0] - 2 * p[3],
-    weights=lambda p: [jnp.array([1, 2, 1]) * p[4], 1],
+    weights=lambda p: [jnp.array([1.0, 2, 1]) * p[4], 1],
 )
 THETA = np.array([2.0, 0.9, 0.5, 1.5, 1.3])
 

@@ -58,7 +58,9 @@ def test_inconsistent_linear_constraints(dtype):
     rows[:, -1], limits[:, -1] = -rows[:, :-1].sum(axis=1), -limits[:, :-1].sum(axis=1) - gaps
     firms = gn.Population(lambda x, i, _: (x[0][i] - 1) ** 2)
     game = gn.Game([firms], shared_ineq=lambda x, p: p[0] @ x[0] - p[1])
-    found = jax.jit(jax.vmap(lambda p: gn.solve(game, [np.zeros(3, dtype)], p)))((rows, limits))
+    found = jax.jit(jax.vmap(lambda p: gn.solve(game, [np.zeros(3, dtype)], p)))(
+        (rows.astype(dtype), limits.astype(dtype))
+    )
     assert jnp.all(found.status == gn.Status.infeasible)
     # The four violations sum to the gap, so their squares are least where they are equal.
     violations = np.einsum("gij,gj->gi", rows, found.x[0]) - limits
@@ -173,7 +175,7 @@ def test_history_under_vmap_shows_the_phases():
 
 
 LOGARITHMS = gn.Game(
-    [gn.Population(lambda x, i, p: p["sign"] * (i + 1) * jnp.log(x[0][i]), lower=0.0)],
+    [gn.Population(lambda x, i, p: p["sign"] * (i + 1).astype(x[0].dtype) * jnp.log(x[0][i]), lower=0.0)],
     shared_ineq=lambda x, p: x[0].sum() - p["cap"],
 )
 

@@ -103,7 +103,7 @@ _entropy_slope = jax.jit(jax.grad(lambda c: jnp.log(gn.solve(ENTROPY, [1.0], c).
 def test_discounted_stages_are_solved_to_their_own_size():
     planner = gn.TrajectoryPlayer(
         lambda k, c, t, _: 3 * k**0.3 - c,
-        lambda ks, cs, t, _: -(0.9**t) * jnp.log(cs[0][0]),
+        lambda ks, cs, t, _: -(0.9 ** jnp.float64(t)) * jnp.log(cs[0][0]),
         initial_state=np.ones(1),
         state_bounds=(0, None),
         control_bounds=(0, None),

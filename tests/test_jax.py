@@ -82,7 +82,8 @@ def test_a_population_is_traced_once(solver):
 def test_float32(solver, x64):
     with enable_x64(x64):
         x0 = np.zeros(2, np.float32) if x64 else [0.0, 0.0]
-        solution = gn.solve(DUOPOLY, x0, MARKET, solver=solver)
+        with jax.numpy_dtype_promotion("standard" if x64 else "strict"):  # The costs are float64.
+            solution = gn.solve(DUOPOLY, x0, MARKET, solver=solver)
         assert solution.success
         assert {leaf.dtype.name for leaf in jax.tree.leaves(solution)} == {
             "float32",

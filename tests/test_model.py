@@ -40,7 +40,7 @@ def test_pytrees_populations_and_every_kind_of_constraint(solver):
                 upper=lambda p: {"a": None, "b": jnp.array([p["limit"], 5])},
             ),
             "crowd": gn.Population(
-                lambda x, i, _: jnp.sum((x["crowd"][i] - i) ** 2),
+                lambda x, i, _: jnp.sum((x["crowd"][i] - jnp.float64(i)) ** 2),
                 ineq=lambda x, i, _: (x["crowd"][i, 0] - x["planner"]["b"][0] + 0.5,),
             ),
         },

@@ -81,7 +81,7 @@ def test_a_serialised_solution_opens(history):
     like = solution(MARKET | {"cap": 5.0}, history)
     stored = eqx.tree_deserialise_leaves(RELEASED / f"solution{'_history' * history}.eqx", like)
     assert_is_the_duopoly(stored)
-    assert not history or np.isfinite(stored.history.rho).sum() == stored.history.length > 1
+    assert not history or np.isfinite(stored.history.rho).sum() == int(stored.history.length) > 1
 
 
 def test_a_pickled_solution_opens():

@@ -55,7 +55,7 @@ def _direction(kkt, gauge, scales):
 
 
 def test_the_direction_is_newtons_where_the_model_is_convex():
-    step, is_bent = at(_direction, lambda x: (x - np.array([1, 5])) ** 2 + x.prod() / 2, [4, 4])
+    step, is_bent = at(_direction, lambda x: (x - np.array([1.0, 5])) ** 2 + x.prod() / 2, [4, 4])
     assert not is_bent
     assert_close(4 + step, np.linalg.solve([[2, 1], [1, 2]], [2, 10]))
 
@@ -120,7 +120,7 @@ def test_the_stopping_test_wants_small_relative_errors_and_a_short_step(objectiv
 def test_the_active_set_tells_strong_from_weak():
     found = at(
         lambda kkt, gauge, scales: ActiveSet.at(kkt, scales),
-        lambda x: (x - np.array([-1, 0, 1])) ** 2,
+        lambda x: (x - np.array([-1.0, 0, 1])) ** 2,
         [0, 0, 1],
         lower=0.0,
     )

@@ -22,7 +22,7 @@ def dense(game):
 def _uneven_trajectories():
     """Players of different sizes, with every optional part."""
     drifter = gn.TrajectoryPlayer(
-        lambda s, u, t, p: s + 0.3 * jnp.array([jnp.sin(s[1]) + u[0], u[0] * p["gain"] - 0.1 * t]),
+        lambda s, u, t, p: s + 0.3 * jnp.array([jnp.sin(s[1]) + u[0], u[0] * p["gain"] - 0.1 * jnp.float64(t)]),
         lambda s, u, t, p: (s["a"][0] - s["b"][0]) ** 2 + u["a"][0] ** 2 + u["a"][0] * u["b"][1],
         terminal_cost=lambda s, p: 3 * (s["a"][1] - p["goal"]) ** 2,
         initial_state=lambda p: p["start"],

@@ -67,7 +67,7 @@ def in_units(game, x0, params=None):
 
 
 def assert_about_as_many_steps(solution, expected):
-    assert solution.stats.factorizations <= 1.5 * expected.stats.factorizations + 3
+    assert int(solution.stats.factorizations) <= 1.5 * int(expected.stats.factorizations) + 3
 
 
 @pytest.mark.slow
@@ -139,7 +139,7 @@ def test_the_active_set_and_the_derivative(seed):
     held = np.vstack([p.A[np.isclose(p.A @ x, p.b)], np.eye(6)[x == p.lower]])
     saddle = np.block([[p.Q, held.T], [held, np.zeros((len(held),) * 2)]])
     unit, params = quadratic_in_units(p, seed, np.float64, 6)
-    found = unit[:, None] * _jacobian(params) * params.c / p.c
+    found = unit[:, None] * np.asarray(_jacobian(params)) * params.c / p.c
     assert_close(found, -np.linalg.pinv(saddle)[:6, :6], 1e-6)
 
 

@@ -40,7 +40,8 @@ def as_arrays(tree: PyTree, name: str, keep_ranges: bool = False) -> PyTree:
         except TypeError as error:
             path = jax.tree_util.keystr(jax.tree.leaves_with_path(tree)[k][0])
             raise TypeError(f"`{name}{path}` {error}") from None
-    return tree if all(map(operator.is_, leaves, converted)) else structure.unflatten(converted)
+    is_unchanged = all(map(operator.is_, leaves, converted))
+    return tree if is_unchanged else jax.tree.unflatten(structure, converted)
 
 
 def _numbers(array: Any) -> Any:

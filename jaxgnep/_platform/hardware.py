@@ -44,7 +44,7 @@ def building_for(hardware: Hardware) -> Iterator[None]:
 
 
 def default_device() -> Any:
-    chosen = jax.config.jax_default_device  # `None`, a platform's name or a device.
+    chosen: Any = getattr(jax.config, "jax_default_device", None)  # Or a platform's name.
     return chosen if hasattr(chosen, "platform") else jax.local_devices(backend=chosen)[0]
 
 

@@ -101,7 +101,7 @@ def on_each_device(function: Callable[..., T], *stacks: jax.Array) -> T:
         )(*jax.sharding.reshard(stacks, rows))
 
 
-def _sharding(array: jax.Array) -> NamedSharding:
+def _sharding(array: jax.Array) -> Any:
     return jax.typeof(array).sharding
 
 

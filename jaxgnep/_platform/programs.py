@@ -41,7 +41,7 @@ def may_call_lapack(program: Program) -> bool:
 def peak_bytes(program: Program) -> int:
     """The most that its intermediate arrays hold at once, if nothing is fused. Zero if unknown."""
     sizes = {id(made): nbytes(made.aval) for equation in program.eqns for made in equation.outvars}
-    results = map(id, getattr(program, "jaxpr", program).outvars)
+    results = map(id, (program.jaxpr if hasattr(program, "jaxpr") else program).outvars)
     live = {key: sizes.get(key, 0) for key in results}
     held = peak = sum(live.values())
     for equation in reversed(program.eqns):
