@@ -51,7 +51,7 @@ def routing_gap(p: PyTree, fleets: bool, x: PyTree) -> float:
     paid = least = 0.0
     for own, supply, allowed in zip(flows, p["supply"], p["allowed"], strict=True):
         cost = time + fleets * own * slope
-        links = cost[allowed], (p["tail"][allowed], p["head"][allowed])
+        links = cost[allowed], tuple(p[end][allowed].astype(np.int32) for end in ("tail", "head"))
         distance = dijkstra(csr_array(links, shape=(supply.size,) * 2), indices=supply.argmax())
         paid, least = paid + own @ cost, least - supply[supply < 0] @ distance[supply < 0]
     return abs(paid - least) / paid

@@ -82,6 +82,22 @@ def _for_each_member(size: int, batched: list[bool], condition: Array) -> tuple[
     return condition, batched[0]
 
 
+@custom_vmap
+def batched_with(tree: T, causes: Any) -> T:
+    """`tree`, which under `vmap` has a batch axis throughout if `causes` have one anywhere.
+
+    Otherwise `vmap` goes through a loop's body again for each field that it finds to need one.
+    """
+    return tree
+
+
+@batched_with.def_vmap
+def _broadcast(size: int, batched: list[Any], tree: T, causes: Any) -> tuple[T, Any]:
+    axes = jax.tree.map(lambda has: 0 if has else None, tuple(batched))
+    full = jax.vmap(lambda tree, _: tree, axes, axis_size=size)(tree, causes)
+    return batched_with(full, causes), jax.tree.map(lambda _: True, tree)
+
+
 def while_loop(goes_on: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], first: T) -> T:
     """Unlike JAX's, the loops here let a carry come to differ between devices."""
     axes = carry_axes(body, first)

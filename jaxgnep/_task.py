@@ -7,11 +7,12 @@ from functools import cached_property
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ._control import constant, in_any_member, while_loop
+from ._control import batched_with, constant, in_any_member, while_loop
 from ._implicit import Recipe, differentiable
 from ._kkt.linearization import KKT
 from ._model.data import as_arrays, with_array_ranges
@@ -21,6 +22,7 @@ from ._model.layout import Layout, Multipliers
 from ._model.lowering import complete_start, lower
 from ._platform.meshes import split_like, whole
 from ._platform.shards import vary, varying_axes
+from ._platform.tracing import is_traced
 from ._problem import Point, Problem
 from ._solution import Solution, Status
 from ._solvers.accelerated import AcceleratedALM
@@ -147,7 +149,9 @@ class Lowered:
             state, passes, idle = carry
             return method.step(problem, state), passes + 1, idle + jnp.int32(state.record.done)
 
-        return while_loop(goes_on, one_pass, (state, jnp.int32(0), jnp.int32(0)))[0].record
+        causes = [leaf for leaf in jax.tree.leaves((problem, method)) if is_traced(leaf)]
+        state, idle = batched_with((state, jnp.int32(0)), causes)
+        return while_loop(goes_on, one_pass, (state, jnp.int32(0), idle))[0].record
 
     def solution(self, record: Record) -> Solution:
         x, rows, bounds = differentiable(self.recipe, record.point, record.solved)

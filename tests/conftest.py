@@ -5,6 +5,7 @@ import pytest
 
 # Compiling is most of the suite's time. This is what `solve` asks for on a tiny game outside `jit`.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 

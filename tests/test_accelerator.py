@@ -60,6 +60,7 @@ def test_a_pass_seldom_waits_for_the_host_and_never_decomposes(kind):
     assert "callback" not in str(program)
 
 
+@pytest.mark.slow
 def test_the_answers_are_those_of_a_cpu():
     """Among these games some need interior-point steps, one is infeasible and one is NaN."""
     game, draw = transport()

@@ -18,7 +18,9 @@ def central_differences(function, point, step=1e-5):
 NONLINEAR = gn.Game(
     [
         gn.Population(
-            lambda x, i, p: jnp.exp(x[0][i] / 2) - (p[0] + jnp.float64(i)) * x[0][i] + x[0][i] * x[1][0] / 5,
+            lambda x, i, p: (
+                jnp.exp(x[0][i] / 2) - (p[0] + jnp.float64(i)) * x[0][i] + x[0][i] * x[1][0] / 5
+            ),
             lower=-np.inf,
             upper=lambda p: jnp.array([jnp.inf, 9, p[1] ** 2]),
         ),

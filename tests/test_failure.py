@@ -175,7 +175,11 @@ def test_history_under_vmap_shows_the_phases():
 
 
 LOGARITHMS = gn.Game(
-    [gn.Population(lambda x, i, p: p["sign"] * (i + 1).astype(x[0].dtype) * jnp.log(x[0][i]), lower=0.0)],
+    [
+        gn.Population(
+            lambda x, i, p: p["sign"] * (i + 1).astype(x[0].dtype) * jnp.log(x[0][i]), lower=0.0
+        )
+    ],
     shared_ineq=lambda x, p: x[0].sum() - p["cap"],
 )
 
@@ -188,6 +192,7 @@ def test_a_fading_gradient_is_no_solution(dtype, cap):
     fails(LOGARITHMS, x0, {"sign": -1.0, "cap": np.inf}, because="failed")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_a_logarithm_has_no_minimum_at_its_bound(dtype):
     params = {"sign": 1.0, "cap": 10.0}

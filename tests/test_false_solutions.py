@@ -116,6 +116,7 @@ def test_discounted_stages_are_solved_to_their_own_size():
     assert_close(found, expected, 1e-6)
 
 
+@pytest.mark.slow
 def test_degenerate_solutions_still_count():
     """A flat minimum at zero and one at one, a continuum, and a linear player at a tie."""
 

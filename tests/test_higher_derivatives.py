@@ -11,7 +11,7 @@ import jaxgnep as gn
 
 def alone(objective, **rest):
     game = gn.Game([gn.Player(objective, **rest)])
-    return lambda c: gn.solve(game, [0.0], c).x[0]
+    return lambda c, solver: gn.solve(game, [0.0], c, solver=solver).x[0]
 
 
 def _trajectory():
@@ -22,27 +22,28 @@ def _trajectory():
         initial_state=[0.0],
     )
     game = gn.TrajectoryGame([player])
-    return lambda c: gn.solve(game, [np.zeros((4, 1))], c).x[0].states[-1, 0]
+    return lambda c, solver: gn.solve(game, [np.zeros((4, 1))], c, solver=solver).x[0].states[-1, 0]
 
 
 def _aggregative():
     game = gn.AggregativeGame(lambda own, total, i, c: own * (total - c**3))
-    return lambda c: gn.solve(game, [np.zeros(3)], c).x[0].sum()
+    return lambda c, solver: gn.solve(game, [np.zeros(3)], c, solver=solver).x[0].sum()
 
 
 def _batch():
     game = gn.Game([gn.Player(lambda x, c: (x[0] - c**3) ** 2)])
-    return lambda c: gn.solve_batch(game, [0.0], c * jnp.array([1.0, 2.0])).x[0].sum()
+    sizes = np.array([1.0, 2.0])
+    return lambda c, solver: gn.solve_batch(game, [0.0], c * sizes, solver=solver).x[0].sum()
 
 
-# Each is a solve as a function of one number, and its closed form.
+# Each is a solve as a function of one number and a solver, and its closed form.
 GAMES = {
     "linear": (alone(lambda x, _: x[0], ineq=lambda x, c: c**3 - x[0]), lambda c: c**3),
     "quadratic": (alone(lambda x, c: (x[0] - c**2) ** 2), lambda c: c**2),
     "nonlinear": (alone(lambda x, c: c * jnp.exp(x[0]) - c**3 * x[0]), lambda c: 2 * jnp.log(c)),
     "constant": (alone(lambda x, c: (x[0] - 1) ** 2 + c), lambda c: 1 + 0 * c),
     "shared limit": (
-        lambda c: gn.solve(DUOPOLY, [0.0, 0.0], MARKET | {"cap": c}).x[0],
+        lambda c, solver: gn.solve(DUOPOLY, [0.0, 0.0], MARKET | {"cap": c}, solver=solver).x[0],
         lambda c: duopoly_outputs(MARKET | {"cap": c})[0],
     ),
     "trajectory": (_trajectory(), lambda c: 0.8 * c**3),
@@ -72,18 +73,26 @@ NESTINGS = {
 }
 
 
-def assert_like_the_closed_form(game, nesting):
-    found, exact = map(NESTINGS[nesting], GAMES[game])
+def assert_like_the_closed_form(game, nesting, solver):
+    solve, closed_form = GAMES[game]
+    found, exact = map(NESTINGS[nesting], (lambda c: solve(c, solver), closed_form))
     assert_close(jax.jit(found)(2.0), exact(2.0), 1e-6)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("game", GAMES)
 def test_the_hessian_of_every_kind_of_game(game):
-    assert_like_the_closed_form(game, "hessian")
+    assert_like_the_closed_form(game, "hessian", None)
 
 
-@pytest.mark.slow
+# The rule knows no solver, and this one compiles in half the time.
+NEWTON_ONLY = gn.AcceleratedALM()._common_path()
+
+
 @pytest.mark.parametrize("nesting", list(NESTINGS)[1:])
-def test_every_nesting(nesting):
-    assert_like_the_closed_form("nonlinear", nesting)
+@pytest.mark.parametrize(
+    "game",
+    [name if name == "nonlinear" else pytest.param(name, marks=pytest.mark.slow) for name in GAMES],
+)
+def test_every_game_under_every_nesting(game, nesting):
+    assert_like_the_closed_form(game, nesting, NEWTON_ONLY)

@@ -23,7 +23,9 @@ def test_a_merit_order_at_any_size_of_plant():
 def test_transport_reaches_the_optimum_of_highs(dtype, balanced):
     family = families.transport(balanced=balanced)
     for solution, params in solved_instances(family, dtype=dtype):
-        ratio = np.sum(params["cost"] * np.asarray(solution.x[0])) / families.least_transport_cost(params)
+        ratio = np.sum(params["cost"] * np.asarray(solution.x[0])) / families.least_transport_cost(
+            params
+        )
         assert_close(ratio, 1.0, 1e-8 if dtype is np.float64 else 1e-3)
         assert solution.stats.factorizations <= 50
 

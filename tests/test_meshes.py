@@ -51,7 +51,7 @@ class Setting:
 
     def skip_unless_jax_can_vmap(self):
         try:
-            jax.eval_shape(jax.vmap(lambda a: jnp.where(a, 1, 2)), self.split(np.ones(2, bool)))
+            jax.jit(jax.vmap(lambda a: jnp.where(a, 1, 2)))(self.split(np.ones(2, bool)))
         except Exception as error:
             pytest.skip(f"This JAX cannot map its own `where` over the mesh: {error}")
 
@@ -122,6 +122,7 @@ def test_structured_games_with_sharded_params(setting):
     assert_close((found[0], found[1].states), (np.tile(goal / 4, 3), np.tile(goal, 3)))
 
 
+@pytest.mark.slow
 def test_results_are_where_the_inputs_were_or_where_devices_says():
     scale = jax.device_put(2.0, SECOND)
     cases = [(None, {SECOND}), ([FIRST, SECOND], {FIRST, SECOND}), ([FIRST], {FIRST})]

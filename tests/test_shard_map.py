@@ -9,8 +9,6 @@ from jax.sharding import AxisType, PartitionSpec
 
 import jaxgnep as gn
 
-pytestmark = pytest.mark.slow
-
 SPLIT, WHOLE = PartitionSpec("devices"), PartitionSpec()
 TARGETS = np.array([1.0, 3.0])
 NEAREST = gn.Game([gn.Player(lambda x, p: (x[0] - p) ** 2)])
@@ -25,6 +23,7 @@ def one_each(function):
     return sharded(lambda p: function(p[0])[None])
 
 
+@pytest.mark.slow
 @both_solvers
 def test_each_device_has_its_own_answer(solver):
     assert_close(
@@ -46,11 +45,13 @@ WAYS_TO_DIFFER = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", WAYS_TO_DIFFER)
 def test_whatever_differs(way):
     assert_close(one_each(lambda p: WAYS_TO_DIFFER[way](p).x[0])(TARGETS), TARGETS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_derivatives_in_own_and_common_parameters(mode):
     def outputs(costs, cap):
@@ -64,6 +65,7 @@ def test_derivatives_in_own_and_common_parameters(mode):
     assert_close(found, mode(jax.vmap(exact, (0, None)), (0, 1))(costs, 8.0))
 
 
+@pytest.mark.slow
 def test_the_derivative_in_a_common_value_that_is_closed_over():
     def answers(scale):
         game = gn.Game([gn.Player(lambda x, p: (x[0] - scale * p) ** 2)])
@@ -72,6 +74,7 @@ def test_the_derivative_in_a_common_value_that_is_closed_over():
     assert_close(jax.jacrev(answers)(2.0), TARGETS)
 
 
+@pytest.mark.slow
 def test_a_failed_device_leaves_a_common_gradient_alone():
     def answer(p, scale):
         return gn.solve(NEAREST, [0.0], p[0] + scale).x[0][None]
@@ -85,11 +88,13 @@ def test_a_gradient_taken_on_each_device():
     assert_close(one_each(slope)(TARGETS), 2 * TARGETS)
 
 
+@pytest.mark.slow
 def test_one_game_whose_data_are_spread_over_the_devices():
     fit = gn.Game([gn.Player(lambda x, p: jax.lax.psum(jnp.sum((x[0] - p) ** 2), "devices"))])
     assert_close(sharded(lambda p: gn.solve(fit, [0.0], p).x[0], SPLIT, WHOLE)(TARGETS), 2.0)
 
 
+@pytest.mark.slow
 def test_a_trajectory_game():
     player = gn.TrajectoryPlayer(
         lambda s, u, t, p: s + p * u,
@@ -107,6 +112,7 @@ def test_a_trajectory_game():
     assert_close(found.T, [1 - 1 / reach, 8 * TARGETS / reach**2])
 
 
+@pytest.mark.slow
 def test_an_aggregative_game():
     game = gn.AggregativeGame(lambda own, total, i, p: own * (total - p))
 
@@ -117,6 +123,7 @@ def test_an_aggregative_game():
     assert_close(found.T, [0.75 * TARGETS, np.full(2, 0.75)])
 
 
+@pytest.mark.slow
 def test_verify_judges_each_device_by_its_own_game():
     verdicts = one_each(lambda p: gn.verify(NEAREST, [1.0], p).is_equilibrium)(TARGETS)
     assert verdicts.tolist() == [True, False]

@@ -22,7 +22,9 @@ def dense(game):
 def _uneven_trajectories():
     """Players of different sizes, with every optional part."""
     drifter = gn.TrajectoryPlayer(
-        lambda s, u, t, p: s + 0.3 * jnp.array([jnp.sin(s[1]) + u[0], u[0] * p["gain"] - 0.1 * jnp.float64(t)]),
+        lambda s, u, t, p: (
+            s + 0.3 * jnp.array([jnp.sin(s[1]) + u[0], u[0] * p["gain"] - 0.1 * jnp.float64(t)])
+        ),
         lambda s, u, t, p: (s["a"][0] - s["b"][0]) ** 2 + u["a"][0] ** 2 + u["a"][0] * u["b"][1],
         terminal_cost=lambda s, p: 3 * (s["a"][1] - p["goal"]) ** 2,
         initial_state=lambda p: p["start"],
@@ -184,6 +186,7 @@ def test_three_unicycles_merge():
     assert gaps.min() == pytest.approx(1.5, abs=1e-6) and np.abs(positions[:, -1, 1]).max() < 1.5
 
 
+@pytest.mark.slow
 def test_walkers_whose_positions_cost_nothing_pass_each_other():
     """Some of these starts lead to a saddle, at which the two stand nose to nose."""
     goals = np.array([[2.0, 0.0], [0.0, 0.0]])

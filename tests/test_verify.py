@@ -103,6 +103,7 @@ def test_flat_objectives_merge_and_maxima_are_rejected():
     assert wells.rejected > 0 and "2 equilibria" in repr(wells)
 
 
+@pytest.mark.slow
 def test_close_equilibria_stay_apart():
     params = polynomial(1e6, 0, -2 * 25, 0, 0)
     found = gn.find_equilibria(POLYNOMIAL, [[-1, -0.5, 0.5, 1]], params)
