@@ -20,7 +20,7 @@ from ._model.game import Game
 from ._model.inputs import as_strategies, as_traced, working_dtype
 from ._model.layout import Layout, Multipliers
 from ._model.lowering import complete_start, lower
-from ._platform.meshes import split_like, whole
+from ._platform.meshes import on_the_mesh, split_like, whole
 from ._platform.shards import vary, varying_axes
 from ._platform.tracing import is_traced
 from ._problem import Point, Problem
@@ -150,7 +150,7 @@ class Lowered:
             return method.step(problem, state), passes + 1, idle + jnp.int32(state.record.done)
 
         causes = [leaf for leaf in jax.tree.leaves((problem, method)) if is_traced(leaf)]
-        state, idle = batched_with((state, jnp.int32(0)), causes)
+        state, idle = batched_with(on_the_mesh((state, jnp.int32(0))), causes)
         return while_loop(goes_on, one_pass, (state, jnp.int32(0), idle))[0].record
 
     def solution(self, record: Record) -> Solution:

@@ -49,12 +49,6 @@ class Setting:
         rows = NamedSharding(self.mesh, PartitionSpec("rows"))
         assert array.sharding.is_equivalent_to(rows, array.ndim)
 
-    def skip_unless_jax_can_vmap(self):
-        try:
-            jax.jit(jax.vmap(lambda a: jnp.where(a, 1, 2)))(self.split(np.ones(2, bool)))
-        except Exception as error:
-            pytest.skip(f"This JAX cannot map its own `where` over the mesh: {error}")
-
 
 @pytest.fixture(
     params=[
@@ -72,8 +66,8 @@ def setting(request):
 
 @pytest.mark.parametrize("solve", [mapped, batched])
 def test_a_sharded_batch_and_its_gradient_stay_sharded(setting, solve):
-    if solve is mapped:
-        setting.skip_unless_jax_can_vmap()
+    if solve is mapped and setting.mesh.explicit_axes and jax.__version_info__ < (0, 10):
+        pytest.skip("This JAX cannot map its own `concatenate` along an explicit axis.")
 
     def loss(goals, scale):
         x = solve(goals, scale)

@@ -20,7 +20,7 @@ _TASTES = np.array([[1, 2, 4, 6, 8, 7, 8, 10, 1, 5, 2, 4], [10, 6, 4, 10, 1, 2, 
 
 def _economy(firms: int, consumers: int, goods: int, utility: _Utility) -> tuple[Game, PyTree]:
     kinds = (np.arange(consumers) >= consumers // 2).astype(int)
-    endowments = _ENDOWMENTS[kinds, :goods]
+    endowments = _ENDOWMENTS[kinds, :goods].astype(float)
 
     def excess_demand(x: PyTree) -> Array:
         return x[1].sum(axis=0) - x[0].sum(axis=0) - endowments.sum(axis=0)
@@ -31,11 +31,13 @@ def _economy(firms: int, consumers: int, goods: int, utility: _Utility) -> tuple
     players = [
         Population(
             lambda x, j, _: -x[2] @ x[0][j],
-            ineq=lambda x, j, _: jnp.sum(x[0][j] ** 2) - 10 * (j + 1),
+            ineq=lambda x, j, _: jnp.sum(x[0][j] ** 2) - 10 * (j + 1).astype(x[0].dtype),
             lower=0.0,
         ),
         Population(
-            lambda x, i, _: -utility(x[1][i], jnp.asarray(kinds)[i], i + 1 + firms),
+            lambda x, i, _: (
+                -utility(x[1][i], jnp.asarray(kinds)[i], (i + 1 + firms).astype(x[1].dtype))
+            ),
             ineq=overspending,
             lower=0.0,
         ),
@@ -47,16 +49,16 @@ def _economy(firms: int, consumers: int, goods: int, utility: _Utility) -> tuple
 
 def _quadratic(matrices: Sequence[Any], slopes: Sequence[Any]) -> _Utility:
     def utility(z: Array, kind: Array, s: Array) -> Array:
-        matrix, slope = jnp.array(matrices)[kind], jnp.array(slopes)[kind]
-        return z @ (slope + (1 + kind) * s - matrix @ z / 2)
+        matrix, slope = (jnp.array(table, z.dtype)[kind] for table in (matrices, slopes))
+        return z @ (slope + (1 + kind).astype(z.dtype) * s - matrix @ z / 2)
 
     return utility
 
 
 def _logarithmic(offsets: np.ndarray) -> _Utility:
     def utility(z: Array, kind: Array, s: Array) -> Array:
-        taste, offset = jnp.asarray(_TASTES)[kind, : z.size], jnp.asarray(offsets)[kind, : z.size]
-        return (taste + s) @ jnp.log(z + offset + (2 - kind) * s)
+        taste, offset = (jnp.array(table, z.dtype)[kind, : z.size] for table in (_TASTES, offsets))
+        return (taste + s) @ jnp.log(z + offset + (2 - kind).astype(z.dtype) * s)
 
     return utility
 

@@ -38,7 +38,7 @@ def a15() -> tuple[Game, PyTree]:
     def company(k: int, quadratic: list[float], linear: list[float], upper: list[int]) -> Player:
         def cost(x: PyTree, _: Any) -> Array:
             price = 378.4 - 2 * jnp.concatenate(x).sum()
-            return x[k] @ (jnp.array(quadratic) * x[k] / 2 + jnp.array(linear) - price)
+            return x[k] @ (jnp.array(quadratic) * x[k] / 2 + jnp.array(linear, float) - price)
 
         return Player(cost, lower=0.0, upper=upper)
 
@@ -84,7 +84,9 @@ def a18() -> tuple[Game, PyTree]:
     """Two firms that sell from two plants in three markets."""
 
     def prices(x: PyTree) -> Array:
-        return jnp.array([40, 35, 32]) * (1 - x[0].sum(axis=(0, 1)) / jnp.array([500, 400, 600]))
+        return jnp.array([40.0, 35, 32]) * (
+            1 - x[0].sum(axis=(0, 1)) / jnp.array([500.0, 400, 600])
+        )
 
     def price_gaps(x: PyTree, _: Any) -> Array:
         high, low = np.nonzero(1 - np.eye(3))
@@ -92,7 +94,7 @@ def a18() -> tuple[Game, PyTree]:
 
     firms = Population(
         lambda x, i, _: (15 - prices(x)) @ x[0][i].sum(axis=0),
-        ineq=lambda x, i, _: x[0][i].sum(axis=1) - jnp.array([100, 50]),
+        ineq=lambda x, i, _: x[0][i].sum(axis=1) - jnp.array([100.0, 50]),
         lower=0.0,
     )
     return Game([firms], shared_ineq=price_gaps), [np.zeros((2, 2, 3))]

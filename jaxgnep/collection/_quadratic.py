@@ -37,7 +37,7 @@ def _game(
             matrix = jnp.asarray(own[k])
             if diagonals is not None:
                 matrix += jnp.diag(jnp.array(_numbered(diagonals)(x, None)[k]))
-            return x[k] @ (matrix @ x[k] / 2 + cross[k] @ others + np.array(linear[k]))
+            return x[k] @ (matrix @ x[k] / 2 + cross[k] @ others + np.array(linear[k], float))
 
         return Player(cost, ineq=_numbered(constraints[k]), lower=bounds[0], upper=bounds[1])
 
