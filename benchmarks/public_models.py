@@ -173,8 +173,8 @@ def cereal(folder: Path) -> Cereal:
     def firm(k: int) -> gn.Player:
         def loss(x: PyTree, p: PyTree) -> Array:
             prices = jnp.concatenate(x)
-            appeal = jnp.exp(p["base"] + prices[:, None] * p["alpha"])
-            shares = appeal / (1 + appeal.sum(axis=0)) @ p["weight"]
+            appeal = jnp.exp(p["base"] + jnp.outer(prices, p["alpha"]))
+            shares = appeal / (1 + appeal.sum(axis=0, keepdims=True)) @ p["weight"]
             return ((p["cost"] - prices) * shares)[owner == k].sum()
 
         return gn.Player(loss, lower=0.0)

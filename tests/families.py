@@ -173,8 +173,8 @@ def lane_change_by_hand():
     """`gn.games.lane_change` as a plain game over the controls. `params` holds the starts."""
 
     def states(controls, start):
-        velocity = start[2:] + 0.1 * jnp.cumsum(controls, axis=0)
-        position = start[:2] + jnp.cumsum(0.1 * velocity - 0.005 * controls, axis=0)
+        velocity = start[None, 2:] + 0.1 * jnp.cumsum(controls, axis=0)
+        position = start[None, :2] + jnp.cumsum(0.1 * velocity - 0.005 * controls, axis=0)
         return jnp.concatenate([position, velocity], axis=1)
 
     def cost(x, i, starts):
@@ -184,7 +184,7 @@ def lane_change_by_hand():
 
     def road(x, i, starts):
         s = states(x[0][i], starts[i])
-        return jnp.array([0, 0, -10, 0]) - s, s - jnp.array([4, 50, 10, 10])
+        return jnp.array([[0.0, 0, -10, 0]]) - s, s - jnp.array([[4.0, 50, 10, 10]])
 
     def apart(x, starts):
         gap = states(x[0][0], starts[0]) - states(x[0][1], starts[1])

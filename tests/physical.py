@@ -248,7 +248,9 @@ def groundwater(districts=3, years=60):
         def loss(drawn, pumped, t, p):
             water, lift = pumped[k][0], p["depth"] + sum(drawn)[0] / p["storage"]
             crops = p["value"][k] * water * (1 - water / (2 * p["need"][k]))
-            return (p["energy"] * lift * water - crops) / (1 + p["interest"]) ** t
+            return (p["energy"] * lift * water - crops) / (1 + p["interest"]) ** t.astype(
+                water.dtype
+            )
 
         return gn.TrajectoryPlayer(
             lambda drawn, pumped, t, p: drawn + pumped - p["recharge"][k],

@@ -123,6 +123,7 @@ def train(model, predict, inputs, targets, steps):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("usual_promotion")  # For Optax.
 def test_a_network_generalises_better_through_the_game():
     rng = np.random.default_rng(0)
     inputs = np.column_stack([rng.uniform(-1, 1, (224, 2)), rng.uniform(-1, 1, 224)])

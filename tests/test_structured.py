@@ -238,7 +238,7 @@ def test_receding_horizon_follows_the_closed_form_and_has_its_derivative():
     """With one stage, each step goes `1 / (1 + effort)` of the way to a moving target."""
     player = gn.TrajectoryPlayer(
         lambda s, u, t, p: s + u,
-        lambda s, u, t, p: (s[0][0] - t) ** 2 + p["effort"] * u[0][0] ** 2,
+        lambda s, u, t, p: (s[0][0] - t.astype(float)) ** 2 + p["effort"] * u[0][0] ** 2,
         initial_state=lambda p: p["start"],
     )
     game = gn.TrajectoryGame([player])
@@ -266,7 +266,8 @@ def test_receding_horizon_starts_warm_and_keeps_the_cars_apart():
     rollout = gn.receding_horizon(game, x0, params, steps=40)
     first, second = (car.states[:, :2] for car in rollout.x)
     assert np.linalg.norm(first - second, axis=1).min() == pytest.approx(2, abs=1e-6)
-    assert np.median(rollout.stats.factorizations[1:]) < rollout.stats.factorizations[0]
+    cold, *warm = rollout.stats.factorizations.tolist()
+    assert np.median(warm) < cold
 
 
 def test_the_dense_path_refuses_at_once():

@@ -40,7 +40,7 @@ def in_units(game, x0, params=None):
         index = (0,) * isinstance(old, gn.Population)
 
         def bound(value):
-            return None if value is None else lambda units: np.asarray(value) / units["x"][k]
+            return None if value is None else lambda units: np.float64(value) / units["x"][k]
 
         return type(old)(
             convert(old.objective, "objective" if game.variational else f"objective {k}", index),

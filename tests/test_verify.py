@@ -74,6 +74,7 @@ def test_best_response_of_a_population():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("usual_promotion")  # The market is in float64.
 def test_verify_under_vmap_in_float32():
     points = np.array([[4.5, 3.5], [4.0, 3.5]], np.float32)
     verdicts = jax.jit(jax.vmap(lambda x: gn.verify(DUOPOLY, x, MARKET).is_equilibrium))(points)

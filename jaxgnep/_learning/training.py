@@ -66,14 +66,15 @@ class Training(eqx.Module):
         evaluate = jax.value_and_grad(lambda *both: self._mean_loss(*both), has_aux=True)
         (value, latest), gradient = evaluate(old.weights, old.starts)
         starts = _where(latest.success, latest, old.starts)
-        updates, optimizer = optax.with_extra_args_support(self.optimizer).update(
-            gradient,
-            old.optimizer,
-            old.weights,
-            value=value,
-            grad=gradient,
-            value_fn=lambda weights: self._mean_loss(self._project(weights), starts)[0],
-        )
+        with jax.numpy_dtype_promotion("standard"):  # Optax mixes its counters with floats.
+            updates, optimizer = optax.with_extra_args_support(self.optimizer).update(
+                gradient,
+                old.optimizer,
+                old.weights,
+                value=value,
+                grad=gradient,
+                value_fn=lambda weights: self._mean_loss(self._project(weights), starts)[0],
+            )
         weights = self._project(optax.apply_updates(old.weights, updates))
         finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(weights)]).all()
         losses = old.losses.at[k].set(value)
