@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -9,6 +10,9 @@ os.environ["XLA_FLAGS"] += " --xla_cpu_parallel_codegen_split_count=1"
 if jax.__version_info__ < (0, 11):
     os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
+gc.set_threshold(100_000, 50, 1000)  # Tracing makes millions of objects that live long.
+
+jax.config.update("jax_traceback_in_locations_limit", 0)  # Lowering is quicker without them.
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_rank_promotion", "raise")

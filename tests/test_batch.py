@@ -62,6 +62,7 @@ def test_failures_cost_the_others_nothing(capsys):
         gn.solve_batch(DUOPOLY, [0, 0], params, chunk_size=4, throw=True)
 
 
+@pytest.mark.slow
 def test_starts_warm_starts_and_common_leaves():
     starts, caps = np.random.default_rng(0).uniform(0, 9, (5, 2)), np.arange(5.0, 10)
     over_starts = gn.solve_batch(DUOPOLY, starts, MARKET, in_axes=(0, None), solver=gn.ALM())

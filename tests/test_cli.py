@@ -43,6 +43,7 @@ def test_unknown_game(capsys):
     assert "There is no game 'A.99'" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_applied_solves_one_model_of_each_kind(capsys):
     assert main(["applied"]) == 0
     printed = capsys.readouterr().out

@@ -25,6 +25,7 @@ def jacobian(game, solver=None, mode=jax.jacrev):
 
 
 @both_solvers
+@pytest.mark.slow
 def test_a_constraint_written_twice(solver):
     game = chasers(shared_ineq=lambda x, p: (x[0].sum() - p["cap"]) * jnp.array([1.0, 1, 3]))
     params = {"goal": np.array([1.0, 2.0]), "cap": 1.0}
@@ -35,6 +36,7 @@ def test_a_constraint_written_twice(solver):
         assert report.is_unique and report.is_well_conditioned and not report.multipliers_are_unique
 
 
+@pytest.mark.slow
 def test_nearly_parallel_constraints():
     def wedge(x, p):
         return x[0][0] + p["angle"] * x[0][1] - p["cap"], x[0][0] - p["angle"] * x[0][1]
@@ -96,6 +98,7 @@ def test_a_failed_member_has_derivative_zero(solver):
         assert_close(jax.jit(jax.grad(jax.grad(total)))(2.0, own), 1.25, 1e-6)
 
 
+@pytest.mark.slow
 def test_roots_and_logarithms_at_active_bounds():
     def cost(x, p):
         root, power, entropy, fixed, moving, free = x[0]

@@ -88,6 +88,7 @@ def test_a_shared_constraint_counts_once_and_cpld_needs_a_feasible_point(variati
     assert outside.classical.sampled_cpld is None and outside.sampled_gnep_cpld is None
 
 
+@pytest.mark.slow
 def test_no_error_bound_where_a_feasible_set_is_empty():
     game = constrained(lambda x, _: x[0], lambda x, _: x[0])
     assert gn.constraint_qualifications(game, [0, 1]).sampled_gnep_cpld
@@ -97,6 +98,7 @@ def test_no_error_bound_where_a_feasible_set_is_empty():
 
 
 @pytest.mark.parametrize("epsilon", [1e-2, 1e-4])
+@pytest.mark.slow
 def test_no_error_bound_where_a_feasible_set_jumps(epsilon):
     found = gn.error_bound(JUMPING, [1, epsilon])
     assert_close([found.violations, found.distances], [epsilon, 0.0, 1 + epsilon**0.5, 0.0], 1e-6)

@@ -68,6 +68,7 @@ def test_inconsistent_linear_constraints(dtype):
 
 
 @pytest.mark.parametrize(("dtype", "distance"), [(np.float32, 3e4), (np.float64, 1e6)])
+@pytest.mark.slow
 def test_a_distant_feasible_set_is_not_infeasible(dtype, distance):
     def outside(x, centre):
         return jnp.sum((x[0] - centre) ** 2) - centre @ centre / 400

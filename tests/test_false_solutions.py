@@ -64,6 +64,7 @@ def _peak(x):
     return x[0] * jnp.exp(-(((np.linspace(1, 2, 100) - x[1]) / x[2]) ** 2) / 2)
 
 
+@pytest.mark.slow
 def test_a_fit_to_tiny_data():
     game = gn.Game([gn.Player(lambda x, data: jnp.sum((_peak(x[0]) - data) ** 2))])
     for height in (1e-8, 1.0, 1e8):

@@ -15,6 +15,7 @@ seeded = settings(derandomize=True, deadline=None, max_examples=40, database=Non
 
 
 @pytest.mark.parametrize("actions", [(3, 3), (8, 10), (3, 4, 3)])
+@pytest.mark.slow
 def test_mixed_strategies(actions):
     for solution, payoffs in solved_instances(families.finite_game(actions)):
         assert families.regret(solution.x, payoffs) < 1e-7
@@ -46,6 +47,7 @@ def test_singular_jacobians():
         assert_close(solution.x, params["centre"], 5e-3)  # The cube root of the tolerance.
 
 
+@pytest.mark.slow
 def test_nonconvex_players_end_at_local_minima():
     game, draw = families.rippled(3, 2)
     for solution, params in solved_instances((game, draw)):
@@ -59,6 +61,7 @@ def test_linear_objectives_fixed_variables_and_repeated_rows(variational):
         assert families.linear_regret(solution.x[0], params) < 1e-6
 
 
+@pytest.mark.slow
 def test_starts_where_a_feasible_set_is_empty_or_a_point():
     game = load("A.8").game
     judge = scipy_judge(game)
@@ -77,6 +80,7 @@ def test_a_start_at_a_maximum_or_a_saddle_moves_on():
 
 
 @pytest.mark.parametrize("factor", [1e-6, 1e6])
+@pytest.mark.slow
 def test_units_do_not_hide_infeasibility(factor):
     params = gn.games.LinearQuadratic(
         np.eye(6), np.ones(6), factor * BAND, factor * np.array([0, -1e-3])

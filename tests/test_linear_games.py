@@ -20,6 +20,7 @@ def test_a_merit_order_at_any_size_of_plant():
 @pytest.mark.parametrize(
     ("dtype", "balanced"), [(np.float64, False), (np.float32, False), (np.float64, True)]
 )
+@pytest.mark.slow
 def test_transport_reaches_the_optimum_of_highs(dtype, balanced):
     family = families.transport(balanced=balanced)
     for solution, params in solved_instances(family, dtype=dtype):
@@ -30,6 +31,7 @@ def test_transport_reaches_the_optimum_of_highs(dtype, balanced):
         assert solution.stats.factorizations <= 50
 
 
+@pytest.mark.slow
 def test_large_bimatrix_games():
     for solution, payoffs in solved_instances(families.bimatrix(30), count=20):
         assert families.regret(solution.x, payoffs) < 1e-7

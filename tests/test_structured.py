@@ -128,6 +128,7 @@ def test_a_large_population_has_the_exact_nash_equilibrium():
         assert_close(gn.solve(game, x0).x, x0[0] * 1e4 / (len(x0[0]) + 1), error)
 
 
+@pytest.mark.slow
 def test_charging():
     game, x0, params = gn.games.charging(12)
     solution = gn.solve(game, x0, params)
@@ -142,6 +143,7 @@ def test_power_allocation():
     assert max(scipy_judge(game, jax.device_put(params))(gn.solve(game, x0, params).x)) < 1e-7
 
 
+@pytest.mark.slow
 def test_array_games_are_differentiable_in_their_arrays():
     def first_probability(payoff):
         row, column = jnp.eye(2), jnp.array([[0, payoff], [1, 0]])
@@ -214,6 +216,7 @@ def test_walkers_whose_positions_cost_nothing_pass_each_other():
         assert_close([first.states[-1], second.states[-1]], goals, 0.15)
 
 
+@pytest.mark.slow
 def test_a_trajectory_moves_on_from_a_saddle():
     player = gn.TrajectoryPlayer(
         lambda s, u, t, _: s + u,

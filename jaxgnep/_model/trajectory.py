@@ -135,9 +135,11 @@ def _as_player(agents: Any, key: Any) -> Player:
 
     def dynamics(x: PyTree, params: PyTree) -> Array:
         states, controls = x[key]
-        before = jnp.vstack([initial_state(agent, key, params, states.dtype), states[:-1]])
+        times, first = jnp.arange(len(states)), initial_state(agent, key, params, states.dtype)
+        # Not `vstack`: in a `shard_map`, JAX 0.7.2 cannot differentiate that twice past a constant.
+        before = jnp.where(times[:, None] == 0, first[None], jnp.roll(states, 1, axis=0))
         step = jax.vmap(lambda *stage: next_state(agent, key, *stage, params))
-        return states - step(before, controls, jnp.arange(len(states)))
+        return states - step(before, controls, times)
 
     def bound(side: int) -> Any:
         parts = agent.state_bounds[side], agent.control_bounds[side]

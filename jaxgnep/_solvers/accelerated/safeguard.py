@@ -125,10 +125,12 @@ class Safeguard(NamedTuple):
         growth = _MOST_GROWTH / jnp.clip(self.proximal, 1, _MOST_GROWTH)  # Less after failures.
         dual = jnp.maximum(1 / problem.rows.spread(self.rho), _violation(kkt, scales) / growth)
         pure = scales.multipliers / self._penalties(problem) / scales.constraints
+        # In a `shard_map`, JAX 0.7.2 cannot `full_like` with a value that differs by device.
+        primal = jnp.broadcast_to(self.proximal, kkt.x.shape)
         aimed = self._replace(
             iterate=kkt.unknowns,
             anchor=jnp.append(kkt.x, jnp.where(penalised, 0, kkt.multipliers)),
-            pull=jnp.append(jnp.full_like(kkt.x, self.proximal), jnp.where(penalised, pure, dual)),
+            pull=jnp.append(primal, jnp.where(penalised, pure, dual)),
             steps=jnp.int32(0),
         )
         squares = natural_residual(kkt, scales, aimed.force(kkt, scales)) ** 2
