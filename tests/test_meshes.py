@@ -96,8 +96,15 @@ def test_one_game_whose_start_and_data_are_sharded(setting):
 @slow
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["outside jit", "jit"])
 def test_an_odd_batch_that_closes_over_sharded_data(setting, transform):
+    is_unannounced = setting.mesh.explicit_axes and not setting.is_set and transform is not jax.jit
+    if is_unannounced and jax.__version_info__ < (0, 10):
+        pytest.skip("In this JAX, no `jit` closes over such data without `set_mesh`.")
+
     def solve(goal):
-        game = gn.Game([gn.Player(lambda x, scale: jnp.sum((x[0] - scale * goal) ** 2))])
+        game = gn.Game(
+            [gn.Player(lambda x, scale: jnp.sum((x[0] - scale * goal) ** 2))],
+            shared_ineq=lambda x, _: jnp.sum(x[0] * goal) - 1000,
+        )
         return gn.solve_batch(game, [np.zeros(4)], np.arange(3.0)).x[0]
 
     assert_close(transform(solve)(setting.split(GOALS[:, 0])), np.outer(range(3), GOALS[:, 0]))

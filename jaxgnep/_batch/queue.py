@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Int
 
-from .._control import while_loop
+from .._control import constant, while_loop
 from .._platform.chunks import map_in_chunks
 from .._solution import Solution, Status
 from .._solvers.base import Record
@@ -71,8 +71,13 @@ def solve_queue(batched: Task, common: Task, count: Int[Array, ""], chunk: int) 
     unsolved = jax.tree.map(lambda code: jnp.full(capacity, code), Status.step_limit)
     records = replace(records, status=unsolved)
     queue = _Queue(jnp.arange(capacity, dtype=jnp.int32), jnp.int32(0), count, records)
-    queue = while_loop(lambda queue: queue.length > 0, next_chunk, queue)
-    return _solutions(batched, common, queue.records, chunk)
+
+    def drain() -> Record:
+        return while_loop(lambda queue: queue.length > 0, next_chunk, queue).records
+
+    # No tangent may enter the loop, even through a closure: JAX 0.7.2 fails on a second one.
+    records = constant(eqx.filter_closure_convert(drain))()
+    return _solutions(batched, common, records, chunk)
 
 
 @custom_vmap

@@ -58,7 +58,7 @@ def shapes_of(task: Task, first_axis: int = 0) -> Task:
 def _measure(member: Task, common: Task, mesh: AbstractMesh) -> Needs:
     lowered = Lowered(on_the_mesh(eqx.combine(member, common)))
     problem = lowered.problem
-    x, multipliers, _ = problem.zeros()
+    x, multipliers, _ = on_the_mesh(problem.zeros())
     program, (_, jacobian), _ = eqx.filter_make_jaxpr(problem.linearize)(x, multipliers)
     vector, functions = nbytes((x, multipliers)), peak_bytes(program)
     solving = nbytes(member) + _VECTORS * vector + max(functions, _JACOBIANS * nbytes(jacobian))

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._linalg.dense import DenseJacobian
 from .._linalg.jacobian import Jacobian
+from .._platform.meshes import whole
 from .._platform.shards import vary, varying_axes
 from .._problem import Problem, Values
 
@@ -77,7 +78,7 @@ class Block(eqx.Module):
             if not self.rows:
                 return values, hessian, jnp.zeros((0, x.size), x.dtype)
             jacobian = jax.jacrev if self.rows < x.size else jax.jacfwd
-            return values, hessian, jacobian(self._constraints)(x, i)
+            return values, hessian, whole(jacobian(self._constraints)(x, i))
 
         return self._each(member, multipliers.reshape(self.count, self.rows))
 
@@ -99,7 +100,8 @@ class Block(eqx.Module):
             objective = 0 if self.objective is None else self.objective(x, i)[0]
             return objective + jnp.sum(multipliers * constraints), constraints
 
-        return jax.grad(lagrangian, has_aux=True)(x)
+        # JAX 0.7.2 splits a gradient as it does the data that a function closes over.
+        return whole(jax.grad(lagrangian, has_aux=True)(x))
 
     def _own(self, vector: Array, i: Index) -> Array:
         block = vector[self.start : self.start + self.count * self.size]
