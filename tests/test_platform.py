@@ -9,7 +9,7 @@ import pytest
 from helpers import ROOT, assert_close, compilations, run_python
 
 import jaxgnep as gn
-from jaxgnep._platform import compiler, programs
+from jaxgnep._platform import compiler, programs, threads
 
 pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="The options are a CPU's.")
 
@@ -77,6 +77,11 @@ def test_choosing_costs_no_second_trace_and_no_second_program():
         found = [gn.solve(game, [0.0], goal).x[0] for goal in (1.0, 2.0)]
     assert len(traces) == len(built) == 1
     assert_close(found, [1.0, 2.0])
+
+
+def test_every_core_is_used_while_nothing_is_missing(monkeypatch):
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: {0, 1, 2}, raising=False)
+    assert threads.usable_cores() == 3
 
 
 def test_reading_a_program():

@@ -33,7 +33,8 @@ _THREAD_LOCAL = {"enable_x64": enable_x64} | {
 @or_else(1)
 def usable_cores() -> int:
     """One, unless other threads can be given the caller's settings."""
-    if not (all(context for context, _ in _settings()) and jax.sharding.get_abstract_mesh().empty):
+    is_missing = any(context is None for context, _ in _settings())
+    if is_missing or not jax.sharding.get_abstract_mesh().empty:
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
