@@ -95,15 +95,19 @@ def test_one_game_whose_start_and_data_are_sharded(setting):
 
 @slow
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["outside jit", "jit"])
-def test_an_odd_batch_that_closes_over_sharded_data(setting, transform):
-    is_unannounced = setting.mesh.explicit_axes and not setting.is_set and transform is not jax.jit
-    if is_unannounced and jax.__version_info__ < (0, 10):
+@pytest.mark.parametrize("constrained", [False, True])
+def test_an_odd_batch_that_closes_over_sharded_data(setting, transform, constrained, request):
+    is_unannounced = setting.mesh.explicit_axes and not setting.is_set
+    if is_unannounced and transform is not jax.jit and jax.__version_info__ < (0, 10):
         pytest.skip("In this JAX, no `jit` closes over such data without `set_mesh`.")
+    if is_unannounced and constrained:
+        reason = "A constraint's Jacobian needs the mesh, which only the closure knows."
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=ValueError))
 
     def solve(goal):
         game = gn.Game(
             [gn.Player(lambda x, scale: jnp.sum((x[0] - scale * goal) ** 2))],
-            shared_ineq=lambda x, _: jnp.sum(x[0] * goal) - 1000,
+            shared_ineq=(lambda x, _: jnp.sum(x[0] * goal) - 1000) if constrained else None,
         )
         return gn.solve_batch(game, [np.zeros(4)], np.arange(3.0)).x[0]
 
