@@ -16,7 +16,7 @@ from ._learning.layer import EquilibriumLayer
 from ._model.aggregative import AggregativeGame
 from ._model.game import Game
 from ._model.layout import Multipliers
-from ._model.players import Player, Population
+from ._model.players import Operator, Owners, Player, Population
 from ._model.trajectory import Trajectory, TrajectoryGame, TrajectoryPlayer
 from ._solution import History, Residuals, Solution, Stats, Status
 from ._solve import solve
@@ -36,6 +36,8 @@ __all__ = [
     "History",
     "Monotonicity",
     "Multipliers",
+    "Operator",
+    "Owners",
     "Player",
     "Population",
     "Qualification",

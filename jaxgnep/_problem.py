@@ -40,8 +40,9 @@ class Problem(eqx.Module):
     upper: Float[Array, " n"]
     is_equality: Bool[Array, " m"]
     weights: Float[Array, " players"]
-    variables: Partition = eqx.field(static=True)
-    rows: Partition = eqx.field(static=True)
+    variables: Partition
+    rows: Partition
+    is_operator: Bool[Array, " n"] | None  # Its function is no gradient. None if there is none.
     dense_limit: DenseLimit = eqx.field(static=True)
     has_upper: bool = eqx.field(static=True)  # If not, the solvers can skip some work.
 
@@ -69,9 +70,14 @@ class Problem(eqx.Module):
 
     @property
     def is_valid(self) -> Bool[Array, ""]:
-        """Bounds and weights that were traced could not be checked before the solve."""
+        """Bounds, weights and owners that were traced could not be checked before the solve."""
         room = (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
-        return room.all() & jnp.all((self.weights > 0) & (self.weights < jnp.inf))
+        weighted = jnp.all((self.weights > 0) & (self.weights < jnp.inf))
+        return room.all() & weighted & self.variables.is_valid
+
+    def where_minimising(self, values: Float[Array, " n"]) -> Float[Array, " n"]:
+        """Zero for the variables of an operator, which has no objective to go down."""
+        return values if self.is_operator is None else jnp.where(self.is_operator, 0, values)
 
     def frame(self) -> dict[str, Any]:
         """The fields that every problem has, to build another kind with."""

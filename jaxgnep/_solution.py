@@ -34,8 +34,8 @@ class Status(eqx.Enumeration):
     )
     not_finite: Any = (
         "Not finite: a function or its derivative gave NaN or infinity, or the bounds or weights "
-        "are invalid. Check `params` and the start, and bound each variable to its functions' "
-        "domain."
+        "are invalid, or an `owner` is out of range. Check `params` and the start, and bound each "
+        "variable to its functions' domain."
     )
 
 

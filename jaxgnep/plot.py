@@ -9,7 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import ArrayLike, PyTree
 
-from . import Game, Population, Solution, Trajectory, solve
+from . import Game, Player, Population, Solution, Trajectory, solve
 
 try:
     import matplotlib.pyplot as plt
@@ -167,6 +167,11 @@ def _costs(game: Game, x: PyTree, params: PyTree) -> jax.Array:
     costs = []
     for key in sorted(game.players) if isinstance(game.players, dict) else range(len(game.players)):
         player, (own,) = game.players[key], jax.tree.leaves(x[key])
+        if not isinstance(player, Player | Population):
+            raise TypeError(
+                f"Best responses are drawn for a Player or a Population, but player {key!r} is "
+                f"of the kind {type(player).__name__}."
+            )
         lower, upper = (
             ravel_pytree(default if bound is None else bound(params) if callable(bound) else bound)[
                 0

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
-from .._model.game import Game
+from .._model.game import Game, keys
+from .._model.players import Operator, Owners
 from .._solution import Solution
 from .feasibility import error_bound
 from .monotonicity import monotonicity
@@ -40,14 +41,15 @@ def _feasibility(game: Game, x: PyTree, params: PyTree, at: Snapshot) -> Iterato
 
     def describe(row: int) -> str:
         owner = at.row_owner[row]
-        who = "every player" if owner == SHARED else _label(at.players[owner])
+        who = "every player" if owner == SHARED else _label(game, at.players[owner])
         return f"{at.names[row]}, which binds {who}, fails by {excess[row]:.3g}"
 
     yield from _some(map(describe, violated[np.argsort(-excess[violated])]))
     bound = error_bound(game, x, params)
     yield "Distance to the feasible set, with the others fixed:"
     yield from _some(
-        f"{_label(player)}: {'the set seems empty' if np.isinf(distance) else f'{distance:.3g}'}, "
+        f"{_label(game, player)}: "
+        f"{'the set seems empty' if np.isinf(distance) else f'{distance:.3g}'}, "
         f"at a violation of {violation:.3g}"
         for k, (player, distance, violation) in enumerate(
             zip(at.players, bound.distances, bound.violations, strict=True)
@@ -64,6 +66,8 @@ def _responses(game: Game, x: PyTree, params: PyTree, players: list[Any]) -> Ite
 
     def describe(k: Any) -> str:
         gain = float(found.gains[k])
+        if not isinstance(players[k], tuple) and isinstance(game.players[players[k]], Operator):
+            return f"is an operator, with a natural residual of {gain:.3g}"
         if np.isnan(gain):
             return "has no best response that could be found"
         if not found.second_order[k]:
@@ -71,7 +75,9 @@ def _responses(game: Game, x: PyTree, params: PyTree, players: list[Any]) -> Ite
         return f"can gain {gain:.3g}" if gain else "is infeasible"
 
     yield "Equilibrium: no."
-    yield from _some(f"{_label(players[k])} {describe(k)}" for k in np.flatnonzero(~found.passes))
+    yield from _some(
+        f"{_label(game, players[k])} {describe(k)}" for k in np.flatnonzero(~found.passes)
+    )
 
 
 def _qualifications(game: Game, x: PyTree, params: PyTree) -> Iterator[str]:
@@ -83,7 +89,8 @@ def _qualifications(game: Game, x: PyTree, params: PyTree) -> Iterator[str]:
         f"classical CPLD (sampled) {words[found.classical.sampled_cpld]}."
     )
     yield from _some(
-        f"{_label(player)} cannot relax these at once: {', '.join(list(own.certificate)[:_SHOWN])}"
+        f"{_label(game, player)} cannot relax these at once: "
+        + ", ".join(list(own.certificate)[:_SHOWN])
         for player, own in found.players.items()
         if own.certificate
     )
@@ -109,10 +116,12 @@ def _uniqueness(game: Game, x: PyTree, params: PyTree) -> Iterator[str]:
         )
 
 
-def _label(player: Any) -> str:
-    if isinstance(player, tuple):
-        return f"member {player[1]} of population {player[0]!r}"
-    return f"player {player!r}"
+def _label(game: Game, player: Any) -> str:
+    if not isinstance(player, tuple) or player in keys(game.players):
+        return f"player {player!r}"
+    if isinstance(game.players[player[0]], Owners):
+        return f"owner {player[1]} of player {player[0]!r}"
+    return f"member {player[1]} of population {player[0]!r}"
 
 
 def _some(lines: Iterable[str]) -> Iterator[str]:

@@ -13,7 +13,8 @@ from .._kkt.scales import measured
 from .._model.game import Game, keys, like
 from .._model.layout import Packing
 from .._model.lowering import player_bounds
-from .._model.responses import dense_response_games, member_of
+from .._model.players import Owners, Player, Population
+from .._model.responses import Seat, dense_response_games, member_of
 from .._platform.compiler import compiled
 from .._problem import Problem
 from .._solution import Report, Status
@@ -46,7 +47,7 @@ def feasibility_game(game: Game, *, keep_bounds: bool = True) -> Game:
                 game.shared_ineq and game.shared_ineq(x, params),
             ]
             eq = [old.eq and old.eq(x, *rest), game.shared_eq and game.shared_eq(x, params)]
-            if not keep_bounds:
+            if not keep_bounds:  # Owners all count each other's, which they cannot change.
                 parts = (x[key], *player_bounds(game, key, x, params))
                 own, lower, upper = map(_flat, member_of(parts, *index or [None]))
                 ineq += [lower - own, own - upper]
@@ -55,7 +56,13 @@ def feasibility_game(game: Game, *, keep_bounds: bool = True) -> Game:
             return jnp.sum(jnp.maximum(excess, 0) ** 2) + jnp.sum(misses**2)
 
         bounds = {"lower": old.lower, "upper": old.upper} if keep_bounds else {}
-        return type(old)(violation, **bounds)
+        if not isinstance(old, Owners):
+            return (Population if isinstance(old, Population) else Player)(violation, **bounds)
+
+        def violations(x: PyTree, params: PyTree) -> Array:
+            return jnp.full(old.objectives(x, params).shape, violation(x, params))
+
+        return Owners(violations, owner=old.owner, **bounds)
 
     players = like(game.players, map(player, keys(game.players)))
     return Game(players, dense_limit=game.dense_limit)
@@ -89,10 +96,14 @@ def _error_bound(task: Task) -> ErrorBound:
 
     def of_player(key: Any, members: int | None) -> ErrorBound:
         games = dense_response_games(task.game, key, task.x0, task.params)
-        return each_member(lambda i: _project(task, games(i), member_of(task.x0[key], i)), members)
 
-    pairs = zip(keys(task.game.players), whole.layout.strategies, strict=True)
-    parts = [of_player(key, packing.members) for key, packing in pairs]
+        def project(i: Any) -> ErrorBound:
+            seat = Seat.of(task.game, key, task.x0, task.params, i)
+            return _project(task, games(i), seat.take(task.x0[key]))
+
+        return each_member(project, members)
+
+    parts = map(of_player, keys(task.game.players), whole.layout.members)
     return jax.tree.map(lambda *leaves: jnp.hstack(leaves), *parts)
 
 

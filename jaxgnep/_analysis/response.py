@@ -2,76 +2,34 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._kkt.active import ActiveSet, way_down
 from .._kkt.linearization import KKT
 from .._kkt.residuals import constraint_sizes
 from .._kkt.scales import measured
-from .._linalg.jacobian import Jacobian
 from .._model.game import keys
-from .._model.responses import member_of, response_games
+from .._model.lowering import owner_of
+from .._model.players import Operator, Owners
+from .._model.responses import Seat, response_games
 from .._platform.chunks import map_in_chunks
-from .._problem import Problem, Values
+from .._problem import Problem
 from .._solution import Status
 from .._task import Lowered, Task
+from .context import SHARPER, InContext, Response, Sizes
+from .natural import natural_response
 from .scan import scan
 from .starts import draw_within
 
 _CHUNK = 64  # Members of a population that are solved side by side.
-_SHARPER = 0.1  # The search's tolerance, as a part of the verdict's.
 _NUDGE = 1e-2  # In lengths. No derivative shows that a player can gain at an inflection point.
 _SCANNED = 32  # The most variables of a player that are scanned: those whose terms are faintest.
 _ROUNDING = 16  # A gain within so many `eps` of the objective is none.
-
-
-class Response(NamedTuple):
-    strategy: PyTree
-    gain: Float[Array, ""]  # Negative if only an infeasible strategy does as well as the old one.
-    is_content: Bool[Array, ""]  # It has no gain beyond the tolerance.
-    success: Bool[Array, ""]
-    second_order: Bool[Array, ""]
-    is_complete: Bool[Array, ""]  # The solver succeeded from every start.
-
-
-class _Sizes(NamedTuple):
-    """For each variable, what the whole game says of its scale. A player alone cannot tell."""
-
-    lengths: Float[Array, " n"]
-    noise: Float[Array, " n"]  # How far the errors in the point may move its gradient.
-    costs: Float[Array, " n"]  # What a large move of it changes in the objective.
-    owed: Float[Array, " n"]  # What it gains by closing a gap to a bound that is within `tol`.
-
-
-class _InContext(Problem):
-    """A player's problem at a point that is an equilibrium only up to a tolerance.
-
-    A violation within that tolerance is forgiven, or the feasible set could be empty by rounding.
-    So is a slope, or a linear player at a tie could be unbounded.
-    """
-
-    inner: Problem
-    forgiven: Float[Array, " m"]
-    noise: Float[Array, " n"]
-
-    def constraints(self, x: Array) -> Array:
-        return self.inner.constraints(x) - self.forgiven
-
-    def evaluate(self, x: Array, multipliers: Array) -> Values:
-        return self._forgive(self.inner.evaluate(x, multipliers))
-
-    def linearize(self, x: Array, multipliers: Array) -> tuple[Values, Jacobian]:
-        values, jacobian = self.inner.linearize(x, multipliers)
-        return self._forgive(values), jacobian
-
-    def _forgive(self, values: Values) -> Values:
-        gradient = jnp.where(jnp.abs(values.gradient) <= self.noise, 0, values.gradient)
-        return Values(gradient, values.constraints - self.forgiven)
 
 
 class Context:
@@ -91,34 +49,46 @@ class Context:
         outside = jnp.abs(x - jnp.clip(x, problem.lower, problem.upper))
         self.violations = _of_players(problem, violations, outside)
         relative = violations / constraint_sizes(kkt, scales, 1.0), outside / scales.lengths
-        self.is_feasible = _of_players(problem, *relative) <= self.tol
+        self.is_feasible = (
+            _of_players(problem, *relative) <= self.tol
+        ) & problem.variables.is_valid
 
         absolute, near = kkt.absolute(), jnp.minimum(scales.lengths, kkt.gap + jnp.abs(x))
         is_linear = kkt.curvature == 0
-        self.sizes = _Sizes(
+        self.sizes = Sizes(
+            counts=jnp.ones_like(x),
             lengths=scales.lengths,
-            noise=jnp.where(is_linear, _SHARPER * self.tol * absolute.times_h(jnp.abs(x)), 0),
+            gradient=scales.gradient,
+            noise=jnp.where(is_linear, SHARPER * self.tol * absolute.times_h(jnp.abs(x)), 0),
             costs=scales.objective * near,
             owed=jnp.abs(kkt.gradient)
             * jnp.where(kkt.gap <= self.tol * scales.lengths, kkt.gap, 0),
         )
 
     def responses(self, name: Any) -> Response:
-        """Of a player, or with a leading axis, of all members of a population."""
+        """Of a player, or with a leading axis, of all members. A strategy is shaped as in `x`."""
         task, position = self.task, keys(self.task.game.players).index(name)
         games = response_games(task.game, name, task.x0, task.params)
-        first = sum(packing.count for packing in self.layout.strategies[:position])
+        first = sum(members or 1 for members in self.layout.members[:position])
         known = (jnp.where(jnp.isfinite(size), size, 0) for size in self.sizes)
         sizes = [self.layout.unflatten(size)[name] for size in known]
 
         def respond(i: Int[Array, ""] | None) -> Response:
-            player, own = first + (0 if i is None else i), [member_of(task.x0[name], i)]
-            alone = Lowered(Task(games(i), own, None, None, task.solver, _SHARPER * self.tol))
-            its_sizes = _Sizes(*(alone.layout.flatten([member_of(size, i)]) for size in sizes))
+            seat = Seat.of(task.game, name, task.x0, task.params, i)
+            player, own = first + (0 if i is None else i), [seat.take(task.x0[name])]
+            alone = Lowered(Task(games(i), own, None, None, task.solver, SHARPER * self.tol))
+            its_sizes = Sizes(*(alone.layout.flatten([seat.take(size, 0)]) for size in sizes))
+            if isinstance(task.game.players[name], Operator):
+                function = task.game.players[name].function(task.x0, task.params)
+                return natural_response(alone, function, self.is_feasible[player], its_sizes)
             key = jax.random.fold_in(self.key, player) if self.search else self.key
             return _respond(alone, self.is_feasible[player], its_sizes, self.tol, self.search, key)
 
-        return each_member(respond, self.layout.strategies[position].members)
+        found = each_member(respond, self.layout.members[position])
+        if not isinstance(task.game.players[name], Owners):
+            return found
+        owner = owner_of(task.game, name, task.x0, task.params)
+        return found._replace(strategy=found.strategy[owner, jnp.arange(owner.size)])
 
 
 def _of_players(problem: Problem, rows: Array, variables: Array) -> Float[Array, " players"]:
@@ -134,12 +104,11 @@ def each_member(function: Callable[[Any], Any], members: int | None) -> Any:
 
 
 def _respond(
-    alone: Lowered, is_feasible: Array, sizes: _Sizes, tol: Array, search: int, key: PRNGKeyArray
+    alone: Lowered, is_feasible: Array, sizes: Sizes, tol: Array, search: int, key: PRNGKeyArray
 ) -> Response:
     """Solve from the strategy itself, from either side of it and from random starts, and scan."""
-    inner, own = alone.problem, alone.start().x
-    forgiven = jnp.where(is_feasible, inner.violation(inner.constraints(own)), 0)
-    problem = _InContext(**inner.frame(), inner=inner, forgiven=forgiven, noise=sizes.noise)
+    own = alone.start().x
+    problem = InContext.at(alone.problem, own, is_feasible, sizes.noise)
 
     def cost(x: Array) -> Array:
         return alone.task.game.players[0].objective(alone.layout.unflatten(x), None)
@@ -161,7 +130,8 @@ def _respond(
     base = _without_residue(cost, own, reached.x, scales.lengths, problem, tol)
     level = jnp.minimum(cost(own), cost(base))
     rounding = _ROUNDING * problem.precision.eps * (jnp.abs(level) + sizes.costs.sum())
-    allowed = tol * sizes.costs.mean() + sizes.owed.sum() + rounding
+    allowed = tol * sizes.costs.sum() / jnp.maximum(sizes.counts.sum(), 1)
+    allowed += sizes.owed.sum() + rounding
     faintest = jnp.argsort(jnp.where(problem.is_fixed, jnp.inf, sizes.costs))[:_SCANNED]
     positions, values = scan(problem, cost, base, sizes.lengths, faintest)
     its_own = (tol * sizes.costs + sizes.owed)[faintest] + rounding

@@ -22,7 +22,7 @@ SHARED = -1
 class Snapshot:
     """The rows are the constraints, then the lower bounds, then the upper bounds."""
 
-    players: list[Any]  # A player's key, or (key, member) in a population.
+    players: list[Any]  # A player's key, or (key, member) for one of several.
     names: list[str]  # Of each row: where its multiplier is in `Multipliers`.
     is_copy: Bool[np.ndarray, " rows"]  # Of a shared constraint that an earlier player has too.
     tol: float
@@ -41,10 +41,8 @@ class Snapshot:
     ) -> "Snapshot":
         arrays, tol, layout = _measure(Task.of(game, x, params), samples, radius)
         players: list[Any] = []
-        for key, packing in zip(keys(game.players), layout.strategies, strict=True):
-            players += (
-                [key] if packing.members is None else [(key, i) for i in range(packing.count)]
-            )
+        for key, members in zip(keys(game.players), layout.members, strict=True):
+            players += [key] if members is None else [(key, i) for i in range(members)]
         return Snapshot(
             players, _names(layout), _copies(layout, len(arrays[0])), tol, *jax.device_get(arrays)
         )

@@ -7,7 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
+from .._model.data import with_array_ranges
 from .._model.game import Game, keys, like
+from .._model.lowering import check_owners
+from .._model.players import Operator
 from .._solution import Report, format_tree, is_concrete
 from .._solvers.accelerated import AcceleratedALM
 from .._solvers.base import check_count
@@ -21,18 +24,21 @@ _SEARCH = AcceleratedALM(restarts=0)  # Another start would lead to another vall
 class Verification(Report):
     """The verdict of `verify`. Arrays have one entry for each player, in the order of `x`.
 
-    Members of a population count singly, and the players of a dict are sorted by name.
+    The members of a `Population` or of `Owners` count singly, and the players of a dict are sorted
+    by name.
 
     Attributes:
         is_equilibrium: Every player `passes`. For a nonconvex player this verdict is local: a
             better strategy may lie where the search did not go.
         passes: The player is feasible, has no gain, and meets the second-order test.
         gains: By how much each player can lower its objective. NaN if the search failed, as it
-            does where the objective is unbounded or the feasible set is empty.
+            does where the objective is unbounded or the feasible set is empty. For an `Operator`,
+            its natural residual: the largest entry of `x - P(x - function)` in absolute value,
+            where `P` projects on its feasible set.
         violations: Each player's largest violation of a constraint.
         second_order: The player's Lagrangian has no negative curvature along its active
             constraints, at the stationary point that its strategy leads to.
-        responses: The best responses, shaped like `x`.
+        responses: The best responses, shaped like `x`. For an `Operator`, that projection.
     """
 
     is_equilibrium: Bool[Array, ""]
@@ -55,10 +61,10 @@ class Verification(Report):
 
 
 class BestResponse(Report):
-    """The result of `best_response`. For a population, each field has a leading axis.
+    """The result of `best_response`. For several members, `gain` and `success` are vectors.
 
     Attributes:
-        strategy: The best strategy found.
+        strategy: The best strategy found, shaped like the player's entry of `x`.
         gain: The fall in the player's objective, or NaN without `success`. It can be negative if
             the old strategy is infeasible.
         success: The search converged to a local minimum.
@@ -96,7 +102,10 @@ def verify(
     """
     check_count(search, "search", 0)
     task, key = Task.of(game, x, params, _SEARCH, tol), as_key(key)
-    return _verify(task, int(search), key)
+    verdict = _verify(task, int(search), key)
+    if is_concrete(verdict) and not np.asarray(verdict.is_equilibrium):
+        check_owners(task.game, task.x0, with_array_ranges(task.params))
+    return verdict
 
 
 def best_response(
@@ -111,13 +120,18 @@ def best_response(
 ) -> BestResponse:
     """One player's best strategy against the others' in `x`.
 
-    `player` is an index or a name in the game's players. Each member of a population responds on
-    its own. The other arguments are those of `verify`.
+    `player` is an index or a name in the game's players. Each member of a `Population` or of
+    `Owners` responds on its own. The other arguments are those of `verify`.
     """
     task = Task.of(game, x, params, _SEARCH, tol)
     check_count(search, "search", 0)
     if player not in keys(game.players):
         raise ValueError(f"There is no player {player!r}. The players are {keys(game.players)}.")
+    if isinstance(game.players[player], Operator):
+        raise TypeError(
+            f"Player {player!r} is an Operator, which has no objective and so no best response. "
+            "`verify` reports its natural residual."
+        )
     position = keys(game.players).index(player)
     return _best_response(task, position, int(search), as_key(key))
 

@@ -41,5 +41,5 @@ class ActiveSet(NamedTuple):
 def way_down(kkt: KKT, scales: Scales, held: Bool[Array, " n+m"]) -> Float[Array, " n"]:
     """For each player at a saddle or a maximum, a direction that keeps what is `held`."""
     at_bound, rows = halves(held, kkt.x.size)
-    variables, balance = kkt.problem.variables, scales.balance
+    variables, balance = kkt.problem.variables, kkt.problem.where_minimising(scales.balance)
     return balance * kkt.jacobian.negative_curvature(variables, balance, ~at_bound, rows)

@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._control import fori_loop, rarely
+from .._partition import Owned
 from .._platform.lapack import eigh, piecewise
 from .._precision import Precision
 
@@ -41,6 +43,46 @@ def ways_down(
     matrices = jnp.nan_to_num(blocks + precision.stiffness * projectors(normals))
     values, vectors = jax.vmap(eigh)(matrices)
     return jnp.where(values[:, :1] < -precision.flat, vectors[:, :, 0], 0)
+
+
+def are_definite_by_owner(
+    run: Owned, block: Blocks, diagonal: Float[Array, "1 size"]
+) -> Bool[Array, " count"]:
+    """`are_definite` for owners, whose blocks lie shuffled in one matrix.
+
+    LAPACK stops at the first pivot that fails, so it cannot say who else would.
+    """
+    block = jnp.where(run.together[None], block, 0)
+
+    def eliminate(k: Array, matrix: Array) -> Array:
+        later = jnp.where((jnp.arange(len(matrix)) > k) & (matrix[k, k] > 0), matrix[k], 0)
+        return matrix - jnp.outer(later, later / jnp.where(matrix[k, k] > 0, matrix[k, k], 1))
+
+    def verdicts() -> Bool[Array, " count"]:
+        pivots = jnp.diag(fori_loop(diagonal.size, eliminate, block[0] + jnp.diag(diagonal[0])))
+        return run.max(jnp.where(pivots > 0, 0, jnp.ones_like(diagonal))) == 0
+
+    return rarely(~are_definite(block, diagonal)[0], verdicts, jnp.ones(run.count, bool))
+
+
+def ways_down_by_owner(
+    run: Owned, block: Blocks, normals: Float[Array, "1 size rows"], free: Bool[Array, "1 size"]
+) -> Float[Array, " size"]:
+    """`ways_down` for owners. An eigenvector may mix them, but the projection on all cannot."""
+    precision, free = Precision.of(block.dtype), free[0]
+    normals = jnp.where(free[None, :, None], normals, 0)
+    largest = run.spread(run.max(jnp.abs(normals)))
+    units = normals[0] / jnp.where(largest > 0, largest, 1)
+    units /= jnp.sqrt(jnp.maximum(run.spread(run.sum(units[None] ** 2)), 1))
+    matrix = block[0] + precision.stiffness * units @ units.T
+    counts = run.together & free[:, None] & free[None]
+    values, vectors = eigh(jnp.nan_to_num(jnp.where(counts, matrix, 0)))
+    vectors = jnp.where(values[None] < -precision.flat, vectors, 0)
+    projection = jnp.where(counts, vectors @ vectors.T, 0)
+    # An owner's part of the trace is the number of its ways down.
+    has_way = run.spread(run.sum(jnp.diag(projection)[None])) > 0.5
+    longest = jnp.argmax(jnp.where(run.together, jnp.diag(projection)[None], -1), axis=1)
+    return jnp.where(has_way, projection[jnp.arange(free.size), longest], 0)
 
 
 def projectors(normals: Float[Array, "count size rows"]) -> Blocks:

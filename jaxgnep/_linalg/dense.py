@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._partition import Partition
-from .curvature import Blocks, are_definite, are_dominant, balanced, ways_down
+from .._partition import Owned, Partition
+from . import curvature
 from .elimination import factorize
 from .jacobian import Direction, Jacobian, LinearMap, NewtonSystem, Resolve, Restriction
 from .pseudoinverse import saddle_point_inverse
@@ -77,7 +77,7 @@ class DenseJacobian(Jacobian):
         return (lambda rhs: inverse @ rhs), (lambda rhs: rhs @ inverse)
 
     def is_dominant(self, players: Partition, balance: Float[Array, " n"]) -> Bool[Array, ""]:
-        return jnp.all(jnp.array([are_dominant(own) for own in self._own(players, balance)]))
+        return jnp.all(jnp.array(list(map(curvature.are_dominant, self._own(players, balance)))))
 
     def is_definite(
         self,
@@ -88,8 +88,15 @@ class DenseJacobian(Jacobian):
     ) -> Bool[Array, " players"]:
         pushes, reads = (balance[:, None] * part for part in (self.b, self.a.T))
         parts = map(players.split, (pushes * weights[None], reads, diagonal))
-        runs = zip(self._own(players, balance), *parts, strict=True)
-        return jnp.concatenate([are_definite(own + b @ a.mT, d) for own, b, a, d in runs])
+        runs = zip(players.runs, self._own(players, balance), *parts, strict=True)
+        return jnp.concatenate(
+            [
+                curvature.are_definite_by_owner(run, own + b @ a.mT, d)
+                if isinstance(run, Owned)
+                else curvature.are_definite(own + b @ a.mT, d)
+                for run, own, b, a, d in runs
+            ]
+        )
 
     def negative_curvature(
         self,
@@ -99,15 +106,26 @@ class DenseJacobian(Jacobian):
         held: Bool[Array, " m"],
     ) -> Float[Array, " n"]:
         parts = map(players.split, (jnp.where(held, balance[:, None] * self.b, 0), free))
-        runs = zip(self._own(players, balance), *parts, strict=True)
-        return jnp.concatenate([ways_down(*run).ravel() for run in runs])
+        runs = zip(players.runs, self._own(players, balance), *parts, strict=True)
+        return jnp.concatenate(
+            [
+                curvature.ways_down_by_owner(run, *arrays)
+                if isinstance(run, Owned)
+                else curvature.ways_down(*arrays).ravel()
+                for run, *arrays in runs
+            ]
+        )
 
-    def _own(self, players: Partition, balance: Float[Array, " n"]) -> Iterator[Blocks]:
+    def _own(self, players: Partition, balance: Float[Array, " n"]) -> Iterator[curvature.Blocks]:
         """The balanced own blocks, in one stack for each run of players of one size."""
         start = 0
-        for part in players.split(balance):
-            run = slice(start, start + part.size)
-            square = self.h[run, run].reshape(part.shape * 2)
-            own = jnp.eye(len(part), dtype=bool)[:, None, :, None]
-            yield balanced(jnp.where(own, square, 0).sum(axis=2), part)
-            start = run.stop
+        for run, part in zip(players.runs, players.split(balance), strict=True):
+            span = slice(start, start + part.size)
+            square = self.h[span, span].reshape(part.shape * 2)
+            own = (
+                run.together[None, :, None, :]
+                if isinstance(run, Owned)
+                else jnp.eye(len(part), dtype=bool)[:, None, :, None]
+            )
+            yield curvature.balanced(jnp.where(own, square, 0).sum(axis=2), part)
+            start = span.stop

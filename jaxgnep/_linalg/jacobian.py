@@ -51,7 +51,8 @@ class Jacobian(eqx.Module):
     Applying `abs` to every leaf must give a Jacobian that bounds this one's entries.
 
     A player's own block is its diagonal block of `H`, which is symmetric. The tests of curvature
-    multiply its rows and its columns by `balance`, which brings its entries to about one.
+    multiply its rows and its columns by `balance`, which brings its entries to about one. It is
+    zero for an operator, whose block is no Hessian and passes every test.
     """
 
     limit: DenseLimit = eqx.field(static=True)

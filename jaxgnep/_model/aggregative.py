@@ -151,7 +151,7 @@ class _AggregativeProblem(Problem):
         return jax.vmap(function, (0, None, 0, 0, None))(own, self._total(x), index, mine, common)
 
     def _members(self, x: Array) -> tuple[Array, Int[Array, " count"]]:
-        return x.reshape(self.variables.runs[0]), jnp.arange(self.variables.groups)
+        return x.reshape(self.variables.runs[0].shape), jnp.arange(self.variables.groups)
 
     def _total(self, x: Array) -> Array:
         return jax.vmap(self.share)(*self._members(x)).sum(axis=0)

@@ -1,5 +1,7 @@
-"""A flat problem made of blocks of like players, differentiated by autodiff."""
+"""Each kind of player's part of the KKT system, differentiated by autodiff."""
 
+import abc
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,12 +10,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._linalg.dense import DenseJacobian
-from .._linalg.jacobian import Jacobian
+from .._partition import Owned, Run
 from .._platform.meshes import whole
 from .._platform.shards import vary, varying_axes
-from .._problem import Problem, Values
+from .._problem import Values
 
+Multipliers = Float[Array, "count rows"]
+# The values, the block's rows of the Hessian, and its constraints' gradients.
+Linearized = tuple[Values, Float[Array, "size n"], Float[Array, "count*rows n"]]
 Index = Int[Array, ""] | None
 Traced = Callable[[Float[Array, " n"], Index], Array]
 
@@ -32,55 +36,89 @@ def finite_unless(free: Bool[Array, "..."], slopes: Float[Array, "..."]) -> Floa
 
 
 class Block(eqx.Module):
-    """Players of one shape, whose variables lie one player after another from `start`.
+    """The players of one entry of a game, whose variables begin at `start`.
 
-    Its functions take the flat `x` and a member's index, which is `None` for a lone player.
+    Its functions take the flat `x` and a member's index, which is `None` except in a population.
     """
 
-    objective: Traced | None
+    aim: Traced | None  # The objective, or what stands for it.
     constraint_functions: tuple[Traced, ...]
-    members: int | None = eqx.field(static=True)
     start: int = eqx.field(static=True)
-    size: int = eqx.field(static=True)
-    rows: int = eqx.field(static=True)
+    rows: int = eqx.field(static=True)  # Of each player.
+    run: Run
 
     @property
-    def count(self) -> int:
-        return self.members or 1
+    def size(self) -> int:
+        return math.prod(self.run.shape)
+
+    @abc.abstractmethod
+    def constraints(self, x: Float[Array, " n"]) -> Float[Array, " count*rows"]: ...
+
+    @abc.abstractmethod
+    def evaluate(self, x: Float[Array, " n"], multipliers: Multipliers) -> Values: ...
+
+    @abc.abstractmethod
+    def linearize(self, x: Float[Array, " n"], multipliers: Multipliers) -> Linearized: ...
+
+    def _constraints(self, x: Array, i: Index = None) -> Float[Array, " rows"]:
+        parts = [function(x, i) for function in self.constraint_functions]
+        values = jnp.concatenate(parts) if parts else jnp.zeros(0, x.dtype)
+        return without_infinite_limits(values)
+
+    def _gradients(self, x: Array, i: Index = None) -> Float[Array, "rows n"]:
+        if not self.rows:
+            return jnp.zeros((0, x.size), x.dtype)
+        jacobian = jax.jacrev if self.rows < x.size else jax.jacfwd
+        return whole(jacobian(self._constraints)(x, i))
+
+    def _full_gradient(
+        self, cost: Callable[[Array], Any], x: Array, i: Index, multipliers: Float[Array, " rows"]
+    ) -> tuple[Float[Array, " n"], Float[Array, " rows"]]:
+        def lagrangian(x: Array) -> tuple[Array, Array]:
+            constraints = self._constraints(x, i)
+            return cost(x) + jnp.sum(multipliers * constraints), constraints
+
+        # JAX 0.7.2 splits a gradient as it does the data that a function closes over.
+        return whole(jax.grad(lagrangian, has_aux=True)(x))
+
+    def _part(self, vector: Float[Array, " n"]) -> Float[Array, " size"]:
+        return vector[self.start : self.start + self.size]
+
+    def _directions(self, x: Array, own: Int[Array, " k"]) -> Float[Array, "k n"]:
+        units = (self.start + own)[:, None] == jnp.arange(x.size)[None]
+        return vary(units, varying_axes(x)).astype(x.dtype)
+
+
+class PlayerBlock(Block):
+    """A lone player, or the `members` of a population, whose variables lie one after another."""
+
+    members: int | None = eqx.field(default=None, static=True)
 
     def constraints(self, x: Float[Array, " n"]) -> Float[Array, " count*rows"]:
         return self._each(lambda i: self._constraints(x, i))
 
-    def evaluate(self, x: Float[Array, " n"], multipliers: Float[Array, " count*rows"]) -> Values:
+    def evaluate(self, x: Float[Array, " n"], multipliers: Multipliers) -> Values:
         def member(i: Index, multipliers: Array) -> Values:
-            gradient, constraints = self._full_gradient(x, i, multipliers)
+            gradient, constraints = self._gradient(x, i, multipliers)
             return Values(self._own(gradient, i), constraints)
 
-        return self._each(member, multipliers.reshape(self.count, self.rows))
+        return self._each(member, multipliers)
 
-    def linearize(
-        self, x: Float[Array, " n"], multipliers: Float[Array, " count*rows"]
-    ) -> tuple[Values, Float[Array, "count*size n"], Float[Array, "count*rows n"]]:
-        """The values, the block's rows of the Hessian, and its constraints' gradients."""
-
-        def member(i: Index, multipliers: Array) -> tuple[Values, Array, Array]:
+    def linearize(self, x: Float[Array, " n"], multipliers: Multipliers) -> Linearized:
+        def member(i: Index, multipliers: Array) -> Linearized:
             def along(direction: Array) -> tuple[Array, Array, Array]:
                 def gradient(x: Array) -> tuple[Array, Array]:
-                    return self._full_gradient(x, i, multipliers)
+                    return self._gradient(x, i, multipliers)
 
                 return jax.jvp(gradient, (x,), (direction,), has_aux=True)
 
-            # A Hessian is symmetric, so a player's rows take `size` directions, not `n`.
-            gradient, hessian, constraints = jax.vmap(along, out_axes=(None, 0, None))(
-                self._own_directions(x, i)
-            )
-            values = Values(self._own(gradient, i), constraints)
-            if not self.rows:
-                return values, hessian, jnp.zeros((0, x.size), x.dtype)
-            jacobian = jax.jacrev if self.rows < x.size else jax.jacfwd
-            return values, hessian, whole(jacobian(self._constraints)(x, i))
+            # A Hessian is symmetric, so a player's rows take only as many directions.
+            each = self.run.shape[1]
+            directions = self._directions(x, (0 if i is None else i * each) + jnp.arange(each))
+            gradient, hessian, constraints = jax.vmap(along, out_axes=(None, 0, None))(directions)
+            return Values(self._own(gradient, i), constraints), hessian, self._gradients(x, i)
 
-        return self._each(member, multipliers.reshape(self.count, self.rows))
+        return self._each(member, multipliers)
 
     def _each(self, member: Callable[..., Any], *arguments: Array) -> Any:
         """`member(i, ...)` for every member, with the results joined along their first axis."""
@@ -89,73 +127,63 @@ class Block(eqx.Module):
         stacked = jax.vmap(member)(jnp.arange(self.members), *arguments)
         return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), stacked)
 
-    def _constraints(self, x: Array, i: Index) -> Array:
-        parts = [function(x, i) for function in self.constraint_functions]
-        values = jnp.concatenate(parts) if parts else jnp.zeros(0, x.dtype)
-        return without_infinite_limits(values)
+    def _gradient(self, x: Array, i: Index, multipliers: Array) -> tuple[Array, Array]:
+        def cost(x: Array) -> Any:
+            return 0 if self.aim is None else self.aim(x, i)[0]
 
-    def _full_gradient(self, x: Array, i: Index, multipliers: Array) -> tuple[Array, Array]:
-        def lagrangian(x: Array) -> tuple[Array, Array]:
-            constraints = self._constraints(x, i)
-            objective = 0 if self.objective is None else self.objective(x, i)[0]
-            return objective + jnp.sum(multipliers * constraints), constraints
-
-        # JAX 0.7.2 splits a gradient as it does the data that a function closes over.
-        return whole(jax.grad(lagrangian, has_aux=True)(x))
+        return self._full_gradient(cost, x, i, multipliers)
 
     def _own(self, vector: Array, i: Index) -> Array:
-        block = vector[self.start : self.start + self.count * self.size]
-        return block if i is None else block.reshape(self.count, self.size)[i]
-
-    def _own_directions(self, x: Array, i: Index) -> Array:
-        own = self.start + (0 if i is None else i * self.size) + jnp.arange(self.size)
-        return vary(own[:, None] == jnp.arange(x.size)[None], varying_axes(x)).astype(x.dtype)
+        return self._part(vector) if i is None else self._part(vector).reshape(self.run.shape)[i]
 
 
-class BlockProblem(Problem):
-    """The constraints with a common multiplier form one more block, which owns all of `x`."""
+class OperatorBlock(Block):
+    aim: Traced
 
-    blocks: tuple[Block, ...]
-    shared: Block | None
+    def constraints(self, x: Float[Array, " n"]) -> Float[Array, " rows"]:
+        return self._constraints(x)
 
-    def constraints(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
-        return jnp.concatenate([block.constraints(x) for block in self._all_blocks()])
+    def evaluate(self, x: Float[Array, " n"], multipliers: Multipliers) -> Values:
+        forces, constraints = self._full_gradient(lambda _: 0, x, None, multipliers[0])
+        return Values(self.aim(x, None) + self._part(forces), constraints)
 
-    def evaluate(self, x: Float[Array, " n"], multipliers: Float[Array, " m"]) -> Values:
-        return self._join([block.evaluate(x, part) for block, part in self._split(multipliers)])
+    def linearize(self, x: Float[Array, " n"], multipliers: Multipliers) -> Linearized:
+        def function(x: Array) -> tuple[Array, Values]:
+            values = self.evaluate(x, multipliers)
+            return values.gradient, values
 
-    def linearize(
-        self, x: Float[Array, " n"], multipliers: Float[Array, " m"]
-    ) -> tuple[Values, Jacobian]:
-        self.dense_limit.check(x.size + multipliers.size, x.size, x.dtype)
-        parts = [block.linearize(x, part) for block, part in self._split(multipliers)]
-        values, hessians, gradients = zip(*parts, strict=True)
-        free = ~self.is_fixed
-        hessian = jnp.where(free[:, None] & free[None], self._add_shared(hessians), 0)
-        all_gradients = finite_unless(free, jnp.concatenate(gradients))
-        owner = self.rows.index()[None]
-        own = jnp.where(self.variables.index()[:, None] == owner, all_gradients.T, 0)
-        if self.shared is not None:
-            own = jnp.where(owner == self.variables.groups, self._weigh(all_gradients.T), own)
-        return self._join(values), DenseJacobian(self.dense_limit, hessian, own, all_gradients)
+        rows, values = whole(jax.jacrev(function, has_aux=True)(x))
+        return values, rows, self._gradients(x)
 
-    def _all_blocks(self) -> tuple[Block, ...]:
-        return self.blocks if self.shared is None else (*self.blocks, self.shared)
 
-    def _split(self, multipliers: Array) -> list[tuple[Block, Array]]:
-        parts, start = [], 0
-        for block in self._all_blocks():
-            parts.append((block, multipliers[start : start + block.count * block.rows]))
-            start += block.count * block.rows
-        return parts
+class OwnersBlock(Block):
+    """Its only constraints are the shared ones, where each player has its own multipliers."""
 
-    def _join(self, values: Any) -> Values:
-        gradients, constraints = zip(*values, strict=True)
-        return Values(self._add_shared(gradients), jnp.concatenate(constraints))
+    aim: Traced
+    run: Owned
 
-    def _add_shared(self, parts: Any) -> Array:
-        own = jnp.concatenate(parts[: len(self.blocks)])
-        return own if self.shared is None else own + self._weigh(parts[-1])
+    def constraints(self, x: Float[Array, " n"]) -> Float[Array, " count*rows"]:
+        return jnp.tile(self._constraints(x), self.run.count)
 
-    def _weigh(self, rows: Array) -> Array:
-        return rows / jax.lax.broadcast_in_dim(self.variables.spread(self.weights), rows.shape, [0])
+    def evaluate(self, x: Float[Array, " n"], multipliers: Multipliers) -> Values:
+        players = jnp.arange(self.run.count)
+        gradients = jax.vmap(lambda *each: self._part(self._gradient(x, *each)))(
+            players, multipliers
+        )
+        own = jnp.where(players[:, None] == self.run.owner[None], gradients, 0).sum(axis=0)
+        return Values(own, self.constraints(x))
+
+    def linearize(self, x: Float[Array, " n"], multipliers: Multipliers) -> Linearized:
+        def row(direction: Array, player: Array, multipliers: Array) -> Array:
+            return jax.jvp(lambda x: self._gradient(x, player, multipliers), (x,), (direction,))[1]
+
+        directions = self._directions(x, jnp.arange(self.size))
+        hessian = jax.vmap(row)(directions, self.run.owner, self.run.spread(multipliers))
+        gradients = jnp.tile(self._gradients(x), (self.run.count, 1))
+        return self.evaluate(x, multipliers), hessian, gradients
+
+    def _gradient(self, x: Array, player: Int[Array, ""], multipliers: Array) -> Float[Array, " n"]:
+        def cost(x: Array) -> Array:
+            return jnp.where(jnp.arange(self.run.count) == player, self.aim(x, None), 0).sum()
+
+        return self._full_gradient(cost, x, None, multipliers)[0]

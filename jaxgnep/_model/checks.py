@@ -8,22 +8,63 @@ from typing import Any
 import jax
 import numpy as np
 
-from .players import AbstractPlayer, Population
+from .players import AnyPlayer, Operator, Owners, Population
 
 
 def check_player(player: Any, who: str) -> None:
-    if not isinstance(player, AbstractPlayer):
+    if not isinstance(player, AnyPlayer):
         raise TypeError(
-            f"{who} is a {type(player).__name__}, not a Player or Population. "
+            f"{who} is a {type(player).__name__}, not a Player, Population, Operator or Owners. "
             "Wrap an objective as Player(objective)."
         )
     arguments = ("x", "i", "params") if isinstance(player, Population) else ("x", "params")
-    check_function(player.objective, f"The objective of {who}", arguments)
+    check_function(*aim_of(player, who), arguments)
     check_functions(arguments, who, ineq=player.ineq, eq=player.eq)
-    for name in ("lower", "upper"):
-        if callable(getattr(player, name)):
+    for name in ("lower", "upper", "owner"):
+        if callable(getattr(player, name, None)):
             check_function(getattr(player, name), f"`{name}` of {who}", ("params",))
     check_bounds(player.lower, player.upper, who)
+
+
+def aim_of(player: AnyPlayer, who: str) -> tuple[Any, str]:
+    """The function that says what a player wants, and its name in a message."""
+    if isinstance(player, Operator):
+        return player.function, f"The function of {who}"
+    if isinstance(player, Owners):
+        return player.objectives, f"`objectives` of {who}"
+    return player.objective, f"The objective of {who}"
+
+
+def check_aim(player: AnyPlayer, who: str, value: Any, strategy: Any) -> None:
+    """Check the shape of what that function returns."""
+    found, wanted = (jax.tree.map(lambda leaf: leaf.shape, tree) for tree in (value, strategy))
+    what, rank = aim_of(player, who)[1], getattr(value, "ndim", None)
+    if isinstance(player, Operator):
+        if found != wanted:
+            raise ValueError(
+                f"{what} must have the shape of its own strategy, {wanted}, but returned shape "
+                f"{found}. It needs one entry for each of the operator's variables."
+            )
+    elif isinstance(player, Owners):
+        if rank != 1 or not value.size:
+            raise ValueError(
+                f"{what} must return a vector with each owner's cost, but returned shape {found}. "
+                "jax.ops.segment_sum(costs, owner, count) adds costs up by owner."
+            )
+    elif rank != 0:
+        raise ValueError(
+            f"{what} must return a scalar, but returned shape {found}. Sum it, or index it."
+        )
+
+
+def check_owner(owner: Any, count: int, who: str) -> None:
+    """Check an ownership whose values are known. A traced one ends in a failed solve instead."""
+    owner = np.asarray(owner)
+    if (wrong := np.flatnonzero((owner < 0) | (owner >= count))).size:
+        raise ValueError(
+            f"`owner` of {who} is out of range: owner[{wrong[0]}] = {owner[wrong[0]]}, but "
+            f"`objectives` returns {count} costs, so the owners are 0 to {count - 1}."
+        )
 
 
 def check_functions(arguments: tuple[str, ...], who: str | None = None, **optional: Any) -> None:

@@ -8,7 +8,7 @@ import equinox as eqx
 
 from .checks import check_functions, check_player, check_weights
 from .data import as_static
-from .players import AbstractPlayer, Function
+from .players import AnyPlayer, Function
 
 DENSE_LIMIT = 5000
 
@@ -17,16 +17,16 @@ class Game(eqx.Module):
     """A generalized Nash equilibrium problem.
 
     Args:
-        players: A list, tuple or dict of `Player`s and `Population`s. The `x` that every
-            function receives is the same container, holding each one's strategy.
+        players: A list, tuple or dict of `Player`s, `Population`s, `Operator`s and `Owners`. The
+            `x` that every function receives is the same container, holding each one's strategy.
         shared_ineq: `shared_ineq(x, params) <= 0` binds every player.
         shared_eq: `shared_eq(x, params) == 0` binds every player.
         variational: If true, a shared constraint has one multiplier for all players. If false,
             each player has its own, and the equilibria usually form a continuum.
         weights: Positive weights that pick one of Rosen's normalized equilibria: a player's
             multiplier on a shared constraint is the common one over its weight. A container
-            like `players`, or a function of `params` that returns one. A population takes one
-            weight, or one for each member.
+            like `players`, or a function of `params` that returns one. A `Population` or `Owners`
+            takes one weight, or one for each member.
         dense_limit: The game is refused if it needs a dense matrix with more entries than a square
             one of this size.
     """
@@ -40,7 +40,7 @@ class Game(eqx.Module):
 
     def __init__(
         self,
-        players: Sequence[AbstractPlayer] | Mapping[Any, AbstractPlayer],
+        players: Sequence[AnyPlayer] | Mapping[Any, AnyPlayer],
         *,
         shared_ineq: Function | None = None,
         shared_eq: Function | None = None,

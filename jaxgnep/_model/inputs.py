@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from .game import Game, entries_of, keys, label, like
-from .players import Population
+from .players import Owners, Population
 
 
 def working_dtype(x0: PyTree, params: PyTree) -> np.dtype:
@@ -49,6 +49,9 @@ def as_strategies(game: Game, x: PyTree, dtype: np.dtype, batched: bool = False)
                 f"{what}, a Population, needs one leading axis over its members, "
                 f"but its shapes are {shapes}."
             )
+        is_vector = eqx.is_array(strategy) and len(shapes[0]) == 1
+        if isinstance(game.players[key], Owners) and not is_vector:
+            raise ValueError(f"{what}, Owners, must be one vector, but its shapes are {shapes}.")
         strategies.append(strategy)
     return like(game.players, strategies)
 

@@ -99,6 +99,11 @@ class Layout:
     strategies: tuple[Packing, ...]
     constraints: tuple[Packing, ...] = ()
 
+    @property
+    def members(self) -> list[int | None]:
+        """The number of players in each entry of `players`, or `None` for a lone one."""
+        return [packing.members for packing in self.constraints[:-1]]
+
     def flatten(self, x: PyTree) -> Float[Array, " n"]:
         entries = entries_of(self.players, x, "x")
         return jnp.concatenate([p.pack(e) for p, e in zip(self.strategies, entries, strict=True)])
@@ -154,7 +159,7 @@ class Layout:
 
     def per_player(self, value: Any, what: str, dtype: Any) -> Float[Array, " players"]:
         """One number for each player, from one for all or a container like the players'."""
-        counts = [packing.count for packing in self.strategies]
+        counts = [members or 1 for members in self.members]
         if not isinstance(value, dict | list | tuple) and np.ndim(value) == 0:
             return jnp.full(sum(counts), value, dtype)
         listed = not isinstance(self.players, dict) and not isinstance(value, dict)

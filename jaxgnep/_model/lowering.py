@@ -8,17 +8,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._linalg.limit import DenseLimit
-from .._partition import Partition
+from .._partition import Even, Owned, Partition
+from .._platform.meshes import whole
 from .._platform.shards import Axes, vary, varying_axes
 from .._problem import Problem
-from .blocks import Block, BlockProblem, Index, Traced
-from .checks import blaming, check_bounds, check_weights
+from .assembly import BlockProblem
+from .blocks import Block, Index, OperatorBlock, OwnersBlock, PlayerBlock, Traced
+from .checks import aim_of, blaming, check_aim, check_bounds, check_owner, check_weights
 from .game import Game, keys, label, like
 from .layout import Layout, Packing
-from .players import Function, Population
+from .players import Function, Operator, Owners, Population
 
 
 class _Function(NamedTuple):
@@ -60,42 +62,53 @@ def lower_dense(game: Game, x0: PyTree, params: PyTree) -> tuple[BlockProblem, L
     absent = [_Function(None, None)] * 2
     shared = [trace(game.shared_ineq, "`shared_ineq`"), trace(game.shared_eq, "`shared_eq`")]
     shared = [f._replace(call=f.call and _IgnoreIndex(f.call)) for f in shared]
-    blocks, packings, start = [], [], 0
+    blocks, packings, start = list[Block](), [], 0
     for key, strategy in zip(keys(game.players), layout.strategies, strict=True):
         player, who, members = game.players[key], label(key), strategy.members
-        objective = trace(player.objective, f"The objective of {who}", members)
-        _check_scalar(objective.shapes, who)
+        aim = trace(*aim_of(player, who), members)
+        check_aim(player, who, aim.shapes, x0[key])
         constraints = [
             trace(player.ineq, f"`ineq` of {who}", members),
             trace(player.eq, f"`eq` of {who}", members),
             *(absent if game.variational else shared),
         ]
-        block, packing = _block(objective.call, constraints, members, start, strategy.size)
-        blocks.append(block)
+        calls, packing = _joined(constraints, members)
+        assert aim.call is not None
+        parts = aim.call, calls, start, packing.size
+        if isinstance(player, Owners):
+            run = Owned(aim.shapes.size, owner_of(game, key, x0, params))
+            blocks.append(OwnersBlock(*parts, run))
+            packing = replace(packing, members=run.count)
+        elif isinstance(player, Operator):
+            blocks.append(OperatorBlock(*parts, Even(1, strategy.size)))
+        else:
+            blocks.append(PlayerBlock(*parts, Even(strategy.count, strategy.size), members))
         packings.append(packing)
         start += strategy.count * strategy.size
-    common, packing = _block(
-        None, absent + (shared if game.variational else absent), None, 0, start
-    )
-    packings.append(packing)
+    calls, common = _joined(absent + (shared if game.variational else absent), None)
+    layout = replace(layout, constraints=(*packings, common))
 
     bounds = [player_bounds(game, key, x0, params) for key in keys(game.players)]
     lower, upper = (layout.flatten(like(game.players, side)) for side in zip(*bounds, strict=True))
     weights = layout.per_player(_weights(game, params), "`weights`", x.dtype)
-    axes = varying_axes((x, lower, upper, weights)).union(*(each.axes for each in traced))
+    variables = Partition.of(block.run for block in blocks)
+    axes = varying_axes((x, lower, upper, weights, variables)).union(*(f.axes for f in traced))
+    operators = [isinstance(block, OperatorBlock) for block in blocks]
+    is_operator = np.repeat(operators, [block.size for block in blocks])
     problem = BlockProblem(
         lower=vary(lower, axes),
         upper=vary(upper, axes),
-        is_equality=jnp.concatenate([_equalities(packing) for packing in packings]),
+        is_equality=jnp.concatenate([_equalities(packing) for packing in layout.constraints]),
         weights=weights,
-        variables=Partition.of((block.count, block.size) for block in blocks),
-        rows=Partition.of((packing.count, packing.size) for packing in packings),
+        variables=variables,
+        rows=Partition.of(Even(packing.count, packing.size) for packing in layout.constraints),
+        is_operator=jnp.asarray(is_operator) if any(operators) else None,
         dense_limit=DenseLimit(game.dense_limit),
         has_upper=any(game.players[key].upper is not None for key in keys(game.players)),
         blocks=tuple(blocks),
-        shared=common if common.rows else None,
+        shared=PlayerBlock(None, calls, 0, common.size, Even(1, start)) if common.size else None,
     )
-    return problem, replace(layout, constraints=tuple(packings))
+    return problem, layout
 
 
 def player_bounds(game: Game, key: Any, x: PyTree, params: PyTree) -> tuple[PyTree, PyTree]:
@@ -111,8 +124,32 @@ def player_bounds(game: Game, key: Any, x: PyTree, params: PyTree) -> tuple[PyTr
     return side("lower", -np.inf), side("upper", np.inf)
 
 
+def owner_of(game: Game, key: Any, x: PyTree, params: PyTree) -> Int[Array, " size"]:
+    """Who sets each entry of the strategy of `Owners`."""
+    owner, what = game.players[key].owner, f"`owner` of {label(key)}"
+    with blaming(what):
+        owner = jnp.asarray(owner(params) if callable(owner) else owner)
+    if not jnp.issubdtype(owner.dtype, jnp.integer):
+        raise TypeError(f"{what} must hold integers, but its dtype is {owner.dtype}.")
+    if owner.shape != x[key].shape:
+        raise ValueError(
+            f"{what} needs one entry for each variable, so shape {x[key].shape}, but has shape "
+            f"{owner.shape}."
+        )
+    return whole(owner.astype(int))
+
+
+def check_owners(game: Game, x: PyTree, params: PyTree) -> None:
+    """None of the arguments may be traced."""
+    for key in keys(game.players):
+        if isinstance(player := game.players[key], Owners):
+            costs = eqx.filter_eval_shape(player.objectives, x, params)
+            check_owner(owner_of(game, key, x, params), len(costs), label(key))
+
+
 def check_values(game: Game, x: PyTree, params: PyTree) -> None:
-    """Check the bounds and weights that come from `params`, which must not be traced."""
+    """Check the bounds, weights and owners that come from `params`, which must not be traced."""
+    check_owners(game, x, params)
     for key in keys(game.players):
         lower, upper = map(jax.tree.leaves, player_bounds(game, key, x, params))
         for low, high in zip(lower, upper, strict=True):
@@ -169,25 +206,11 @@ def _check_real(value: PyTree, what: str) -> None:
             raise TypeError(f"{what} returned a complex number, but must be real.")
 
 
-def _check_scalar(shapes: PyTree, who: str) -> None:
-    if getattr(shapes, "shape", None) != ():
-        found = jax.tree.map(lambda leaf: leaf.shape, shapes)
-        raise ValueError(
-            f"The objective of {who} must return a scalar, but returned shape {found}. "
-            "Sum it, or index it."
-        )
-
-
-def _block(
-    objective: Traced | None,
-    constraints: list[_Function],
-    members: int | None,
-    start: int,
-    size: int,
-) -> tuple[Block, Packing]:
+def _joined(
+    constraints: list[_Function], members: int | None
+) -> tuple[tuple[Traced, ...], Packing]:
     packing = Packing.of(tuple(function.shapes for function in constraints), members)
-    calls = tuple(function.call for function in constraints if function.call is not None)
-    return Block(objective, calls, members, start, size, packing.size), packing
+    return tuple(function.call for function in constraints if function.call is not None), packing
 
 
 def _equalities(packing: Packing) -> Bool[Array, " rows"]:

@@ -1,14 +1,15 @@
-"""One player, or many alike."""
+"""What can take a place in a game."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
+import numpy as np
 
 Function = Callable[..., Any]
 
 
-class AbstractPlayer(eqx.Module):
+class _Minimiser(eqx.Module):
     """What `Player` and `Population` have in common."""
 
     objective: Function
@@ -18,7 +19,7 @@ class AbstractPlayer(eqx.Module):
     upper: Any = eqx.field(default=None, kw_only=True)
 
 
-class Player(AbstractPlayer):
+class Player(_Minimiser):
     """A player that minimises `objective(x, params)` over its own entry of `x`.
 
     Args:
@@ -32,7 +33,7 @@ class Player(AbstractPlayer):
     """
 
 
-class Population(AbstractPlayer):
+class Population(_Minimiser):
     """Many players of one shape, written once and traced once.
 
     The arguments are those of `Player`, but `objective`, `ineq` and `eq` are called as
@@ -40,3 +41,55 @@ class Population(AbstractPlayer):
     a leading axis over the members, whose number is taken from the start. Bounds broadcast to
     that whole entry.
     """
+
+
+class Operator(eqx.Module):
+    """Variables with a function where a player would have the gradient of its objective.
+
+    At a solution, no feasible move `d` of these variables has `function(x, params) · d < 0`. With
+    bounds alone, each entry of the function is zero, or positive at a lower bound, or negative at
+    an upper one. The function need not be the gradient of anything.
+
+    Args:
+        function: `function(x, params)`, shaped like the operator's own entry of `x`.
+        ineq: As for a `Player`.
+        eq: As for a `Player`.
+        lower: As for a `Player`.
+        upper: As for a `Player`.
+    """
+
+    function: Function
+    ineq: Function | None = eqx.field(default=None, kw_only=True)
+    eq: Function | None = eqx.field(default=None, kw_only=True)
+    lower: Any = eqx.field(default=None, kw_only=True)
+    upper: Any = eqx.field(default=None, kw_only=True)
+
+
+def _as_array(owner: Any) -> Any:
+    return np.asarray(owner) if isinstance(owner, list | tuple | range) else owner
+
+
+class Owners(eqx.Module):
+    """Players who set the entries of one vector between them, such as firms and their prices.
+
+    The program is traced once for all of them, and serves every ownership. Wherever a result has
+    an entry for each player, they count singly, as the members of a population do.
+
+    Args:
+        objectives: `objectives(x, params)` returns a vector with each one's cost. Its length is
+            the number of players, some of whom may own nothing.
+        owner: For each entry of the vector, the index of the player who sets it. An integer
+            array, or a function `owner(params)`, which can then differ within a batch.
+        lower: As for a `Player`.
+        upper: As for a `Player`.
+    """
+
+    objectives: Function
+    owner: Any = eqx.field(kw_only=True, converter=_as_array)
+    lower: Any = eqx.field(default=None, kw_only=True)
+    upper: Any = eqx.field(default=None, kw_only=True)
+    ineq: ClassVar[None] = None
+    eq: ClassVar[None] = None
+
+
+AnyPlayer = Player | Population | Operator | Owners

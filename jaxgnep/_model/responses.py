@@ -2,17 +2,45 @@
 
 from collections.abc import Callable
 from functools import singledispatch
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-from jaxtyping import Array, Int, PyTree
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int, PyTree
 
 from .game import Game, keys, like
-from .lowering import player_bounds
-from .players import Function, Player
+from .lowering import owner_of, player_bounds
+from .players import Function, Operator, Owners, Player, Population
 
-# From a population's member, or `None` for a lone player, to a game that takes no `params`.
+# From the index of a member, or `None` for a lone player, to a game that takes no `params`.
 Responses = Callable[[Int[Array, ""] | None], Game]
+
+
+class Seat(NamedTuple):
+    """Where one player sits in its entry of `x`.
+
+    One of several owners keeps the whole vector, in which the others' entries cannot move.
+    """
+
+    member: Int[Array, ""] | None  # Of a population.
+    owns: Bool[Array, " size"] | None
+
+    @staticmethod
+    def of(game: Game, key: Any, x: PyTree, params: PyTree, i: Int[Array, ""] | None) -> "Seat":
+        if isinstance(game.players[key], Owners):
+            return Seat(None, jnp.asarray(owner_of(game, key, x, params) == i))
+        return Seat(i, None)
+
+    def take(self, entry: PyTree, others: Array | float | None = None) -> PyTree:
+        """Its part of an entry. Other owners' variables get the value `others`, if given."""
+        if self.owns is None or others is None:
+            return member_of(entry, self.member)
+        return jnp.where(self.owns, entry, others)
+
+    def put(self, entry: PyTree, own: PyTree) -> PyTree:
+        if self.member is None:
+            return self.take(own, entry)
+        return jax.tree.map(lambda whole, part: whole.at[self.member].set(part), entry, own)
 
 
 @singledispatch
@@ -22,31 +50,37 @@ def response_games(game: Game, key: Any, x: PyTree, params: PyTree) -> Responses
 
 
 def dense_response_games(game: Game, key: Any, x: PyTree, params: PyTree) -> Responses:
+    """An operator has no objective, and gets one that is zero."""
     player, bounds = game.players[key], player_bounds(game, key, x, params)
 
     def of_member(i: Int[Array, ""] | None) -> Game:
-        def deviating(function: Function | None, indexed: bool = True) -> Any:
+        seat = Seat.of(game, key, x, params, i)
+        index = [i] * isinstance(player, Population)
+
+        def deviating(function: Function | None, *index: Any) -> Any:
             def call(own: PyTree, _: Any) -> Any:
                 assert function is not None
-                if i is None:
-                    return function(replacing(game, x, key, own[0]), params)
-                entry = jax.tree.map(lambda whole, part: whole.at[i].set(part), x[key], own[0])
-                return function(replacing(game, x, key, entry), *[i] * indexed, params)
+                return function(replacing(game, x, key, seat.put(x[key], own[0])), *index, params)
 
             return function and call
 
-        lower, upper = member_of(bounds, i)
+        def objective(x: PyTree, *rest: Any) -> Any:
+            if isinstance(player, Owners):
+                return player.objectives(x, *rest)[i]
+            return 0.0 if isinstance(player, Operator) else player.objective(x, *rest)
+
+        lower, upper = (seat.take(bound, x[key]) for bound in bounds)
         alone = Player(
-            deviating(player.objective),
-            ineq=deviating(player.ineq),
-            eq=deviating(player.eq),
+            deviating(objective, *index),
+            ineq=deviating(player.ineq, *index),
+            eq=deviating(player.eq, *index),
             lower=lower,
-            upper=None if player.upper is None else upper,
+            upper=None if player.upper is None and seat.owns is None else upper,
         )
         return Game(
             [alone],
-            shared_ineq=deviating(game.shared_ineq, indexed=False),
-            shared_eq=deviating(game.shared_eq, indexed=False),
+            shared_ineq=deviating(game.shared_ineq),
+            shared_eq=deviating(game.shared_eq),
             dense_limit=game.dense_limit,
         )
 

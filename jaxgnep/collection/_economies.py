@@ -28,7 +28,7 @@ def _economy(firms: int, consumers: int, goods: int, utility: _Utility) -> tuple
     def overspending(x: PyTree, i: Array, _: Any) -> Array:
         return x[2] @ (x[1][i] - jnp.asarray(endowments)[i])
 
-    players = [
+    players: list[Player | Population] = [
         Population(
             lambda x, j, _: -x[2] @ x[0][j],
             ineq=lambda x, j, _: jnp.sum(x[0][j] ** 2) - 10 * (j + 1).astype(x[0].dtype),

@@ -37,7 +37,7 @@ def a1() -> tuple[Game, PyTree]:
 
 def a2() -> tuple[Game, PyTree]:
     upper = [np.inf, np.inf, 0.06, 0.05]
-    players = [
+    players: list[Player | Population] = [
         _first_user(),
         Population(lambda x, i, _: _cost(x[1][i], x, 2), ineq=_capacity, lower=0.01),
         Player(lambda x, _: _cost(x[2], x, 2), ineq=_narrow_band, lower=0.01),

@@ -99,10 +99,10 @@ class Verdict(NamedTuple):
         allowed = jnp.clip(precision.tol, _STRICTER * tol, tol)
         is_small = (relative.largest <= tol) & (relative.feasibility <= allowed)
         is_marching = steps.march(distance, is_far, tol) | ~is_small
-        passes = ~is_marching.any()
-
         size = jnp.abs(kkt.x) / scales.lengths
         is_zero = size <= precision.tol * precision.floor
+        passes = ~is_marching.any() & ~_is_singular(kkt, gauge, is_zero, errors.is_held)
+
         # A variable far below its length still settles to its own size.
         is_unsettled = (jnp.abs(steps.last) > short * size) & ~is_zero & ~errors.is_held
         is_unsettled |= (distance > tol) | (jnp.abs(steps.last) * steps.rate > _REMAINDER * tol)
@@ -123,6 +123,27 @@ class Verdict(NamedTuple):
             is_final=passes & ~(is_improvable & (steps.rate < _SHRINKS)),
             is_blind=scales.objective + kkt.absolute().times_b(holds.astype(size.dtype)) == 0,
         )
+
+
+def _is_singular(
+    kkt: KKT, gauge: Gauge, is_zero: Bool[Array, " n"], is_held: Bool[Array, " n"]
+) -> Bool[Array, ""]:
+    """Whether a variable counts as zero or as on its bound, where the rest of the way may matter.
+
+    Prices that all fall to zero still act through their ratios. A gradient that is so steep in
+    other variables shows that, and then the steps must go all the way themselves.
+    """
+    problem, precision = kkt.problem, kkt.problem.precision
+    has_arrived = jnp.minimum(jnp.abs(kkt.x), kkt.gap) <= 2 * problem.least_gap(kkt.x)
+    is_short = (is_zero | is_held) & ~has_arrived
+
+    def is_steep_in(variables: Bool[Array, " n"]) -> Bool[Array, " n"]:
+        moves = jnp.where(variables, precision.tol * precision.floor * gauge.lengths, 0)
+        own = (1 + precision.tol) * jnp.abs(kkt.curvature) * moves
+        change = kkt.absolute().times_h(moves) - own
+        return change > precision.tol**0.5 * (gauge.gradient + jnp.abs(kkt.gradient))
+
+    return jnp.any(is_steep_in(is_short) | (is_short & is_steep_in(is_zero)))
 
 
 def _distance(kkt: KKT, scales: Scales) -> Float[Array, " n"]:

@@ -89,7 +89,7 @@ def bend(
     that is not enough, all of them are shifted by more and more.
     """
     variables, precision, jacobian = kkt.problem.variables, kkt.problem.precision, kkt.jacobian
-    balance = scales.balance
+    balance = kkt.problem.where_minimising(scales.balance)
 
     def search(may_bend: Bool[Array, ""]) -> Bend:
         slope = jnp.maximum(system.scale * scales.gradient, precision.eps**2)
@@ -102,7 +102,7 @@ def bend(
             definite = jacobian.is_definite(variables, balance, system.weights, walls + damping)
             return variables.spread(~definite)
 
-        if variables.size == variables.groups:
+        if variables.are_single:
             is_bent = fails(jnp.zeros_like(alone))
             return Bend(jnp.where(is_bent, alone, 0), is_bent)
 
@@ -121,7 +121,7 @@ def bend(
         return Bend(jnp.where(is_bent, alone + _SHIFT_MARGIN * shift(failures), 0), is_bent)
 
     straight = Bend(jnp.zeros_like(radius), jnp.zeros(radius.shape, bool))
-    if variables.size == variables.groups:
+    if variables.are_single:
         return search(is_wanted)
     may_bend = is_wanted & ~jacobian.is_dominant(variables, balance)
     return when_any(may_bend, lambda: search(may_bend), straight)
