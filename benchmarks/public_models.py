@@ -31,12 +31,23 @@ class Model(NamedTuple):
     allowed: float
 
 
-def sioux_falls(folder: Path, fleets: bool) -> Model:
-    params = dict(np.load(folder / "sioux_falls.npz"))
+def _roads(path: Path, fleets: bool, sparse: bool) -> tuple[gn.games.Instance, np.ndarray]:
+    """The game, and the published flows."""
+    params = dict(np.load(path))
     flow = params.pop("flow")
     params["toll"] = np.zeros_like(flow)
-    game = gn.games.road_traffic(2, fleets=fleets).game
-    instance = gn.games.Instance(game, [np.zeros(params["allowed"].shape)], params)
+    game = gn.Game(gn.games.road_traffic(2, fleets=fleets).game.players, sparse=sparse)
+    return gn.games.Instance(game, [np.zeros(params["allowed"].shape)], params), flow
+
+
+def anaheim(folder: Path, fleets: bool = False) -> Model:
+    instance, _ = _roads(folder / "anaheim.npz", fleets, sparse=True)
+    return Model(instance, partial(routing_gap, instance.params, fleets), "of cost saved", 1e-6)
+
+
+def sioux_falls(folder: Path, fleets: bool, sparse: bool = False) -> Model:
+    instance, flow = _roads(folder / "sioux_falls.npz", fleets, sparse)
+    params = instance.params
     if fleets:
         return Model(instance, partial(routing_gap, params, True), "of cost saved", 1e-7)
     return Model(instance, lambda x: np.abs(x[0].sum(axis=0) - flow).max(), "vehicles", 0.1)
@@ -99,20 +110,62 @@ def nodal_cournot(folder: Path, buses: int) -> Model:
     return Model(gn.games.Instance(game, x0, grid), error, "of the potential", 1e-7)
 
 
+def day_data(folder: Path, buses: int) -> dict[str, np.ndarray]:
+    """The plants are in the order of their owners."""
+    grid = dict(np.load(folder / f"grid{buses}.npz"))
+    order = np.argsort(grid["owner"], kind="stable")
+    drawn_off = grid["ptdf"] @ grid["load"] / grid["load"].sum()
+    return {name: grid[name][order] for name in ("owner", "size", "cost")} | {
+        "slopes": _PRICE_DROP / (np.array(_DEMAND.split(), float) / 100 * grid["load"].sum()),
+        "factors": grid["ptdf"][:, grid["bus"][order]] - drawn_off[:, None],
+        "limit": grid["limit"],
+    }
+
+
+def _day_error(data: PyTree, buses: int, outputs: list[np.ndarray]) -> float:
+    cost = np.sum(np.hstack(outputs) @ data["cost"])
+    sales = np.stack([each.sum(axis=1) for each in outputs])
+    return abs(_potential(cost, sales, data["slopes"]) / _DAY[buses] - 1)
+
+
+def plain_day(folder: Path, buses: int) -> Model:
+    """A strategy is a firm's outputs, with a row for each hour."""
+    data = day_data(folder, buses)
+    plants = [np.flatnonzero(data["owner"] == firm) for firm in range(_FIRMS)]
+
+    def firm(k: int) -> gn.Player:
+        def loss(x: PyTree, p: PyTree) -> Array:
+            prices = _CHOKE_PRICE - p["slopes"] * jnp.hstack(x).sum(axis=1)
+            return jnp.sum((p["cost"][plants[k]][None] - prices[:, None]) * x[k])
+
+        def ramps(x: PyTree, p: PyTree) -> PyTree:
+            tenth = p["size"][plants[k]][None] / 10
+            changes = jnp.diff(x[k], axis=0, prepend=tenth)
+            return changes - tenth, -changes - tenth
+
+        return gn.Player(loss, ineq=ramps, lower=0.0, upper=data["size"][plants[k]])
+
+    def lines(x: PyTree, p: PyTree) -> PyTree:
+        flows = jnp.hstack(x) @ p["factors"].T
+        return flows - p["limit"][None], -flows - p["limit"][None]
+
+    game = gn.Game([firm(k) for k in range(_FIRMS)], shared_ineq=lines, sparse=True)
+    x0 = [np.zeros((data["slopes"].size, own.size)) for own in plants]
+    error = partial(_day_error, data, buses)
+    return Model(gn.games.Instance(game, x0, data), error, "of the potential", 1e-7)
+
+
 def day(folder: Path, buses: int) -> Model:
     """A state is a firm's outputs, and a control is their change from the hour before."""
-    grid = dict(np.load(folder / f"grid{buses}.npz"))
-    plants = [np.flatnonzero(grid["owner"] == firm) for firm in range(_FIRMS)]
-    slopes = _PRICE_DROP / (np.array(_DEMAND.split(), float) / 100 * grid["load"].sum())
-    drawn_off = grid["ptdf"] @ grid["load"] / grid["load"].sum()
-    factors = grid["ptdf"][:, grid["bus"][np.concatenate(plants)]] - drawn_off[:, None]
+    data = day_data(folder, buses)
+    plants = [np.flatnonzero(data["owner"] == firm) for firm in range(_FIRMS)]
 
     def firm(k: int) -> gn.TrajectoryPlayer:
         def loss(outputs: PyTree, _: Any, t: Array, p: PyTree) -> Array:
             price = _CHOKE_PRICE - p["slopes"][t] * jnp.concatenate(outputs).sum()
             return (p["cost"][plants[k]] - price) @ outputs[k]
 
-        size = grid["size"][plants[k]]
+        size = data["size"][plants[k]]
         return gn.TrajectoryPlayer(
             lambda output, change, *_: output + change,
             loss,
@@ -126,15 +179,11 @@ def day(folder: Path, buses: int) -> Model:
         return flows - p["limit"], -flows - p["limit"]
 
     def error(x: PyTree) -> float:
-        pairs = zip(plants, x, strict=True)
-        cost = sum(np.sum(each.states @ grid["cost"][own]) for own, each in pairs)
-        sales = np.stack([each.states.sum(axis=1) for each in x])
-        return abs(_potential(cost, sales, slopes) / _DAY[buses] - 1)
+        return _day_error(data, buses, [each.states for each in x])
 
     game = gn.TrajectoryGame([firm(k) for k in range(_FIRMS)], shared_ineq=lines)
-    params = {"slopes": slopes, "factors": factors, "cost": grid["cost"], "limit": grid["limit"]}
-    x0 = [np.zeros((slopes.size, own.size)) for own in plants]
-    return Model(gn.games.Instance(game, x0, params), error, "of the potential", 1e-7)
+    x0 = [np.zeros((data["slopes"].size, own.size)) for own in plants]
+    return Model(gn.games.Instance(game, x0, data), error, "of the potential", 1e-7)
 
 
 MODELS: dict[str, Callable[[Path], Model]] = {

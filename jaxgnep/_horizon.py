@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 from ._control import scan
-from ._model.data import with_array_ranges
+from ._model.data import for_functions
 from ._model.game import keys, like
 from ._model.trajectory import Trajectory, TrajectoryGame, initial_state, next_state
 from ._platform.compiler import compiled
@@ -58,7 +58,7 @@ def receding_horizon(
 
 @compiled
 def _roll(task: Task, steps: int) -> Rollout:
-    game, params = task.game, with_array_ranges(task.params)
+    game, params = task.game, for_functions(task.params)
     assert isinstance(game, TrajectoryGame)
     names, dtype = keys(game.agents), jax.tree.leaves(task.x0)[0].dtype
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from ._model.data import with_array_ranges
+from ._model.data import for_functions
 from ._model.game import Game
 from ._model.lowering import check_values
 from ._solution import Solution, describe, is_concrete
@@ -57,7 +57,7 @@ def solve(
     if is_concrete(solution.success) and np.asarray(solution.success):
         return solution
     if is_concrete(solution):
-        check_values(task.game, solution.x, with_array_ranges(task.params))
+        check_values(*for_functions((task.game, solution.x, task.params)))
     return announce_failure(solution, throw)
 
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ._control import batched_with, constant, in_any_member, while_loop
 from ._implicit import Recipe, differentiable
 from ._kkt.linearization import KKT
-from ._model.data import as_arrays, with_array_ranges
+from ._model.data import as_arrays, for_functions, with_static_indices
 from ._model.game import Game
 from ._model.inputs import as_strategies, as_traced, working_dtype
 from ._model.layout import Layout, Multipliers
@@ -46,11 +46,17 @@ class Task(eqx.Module):
 
     @staticmethod
     def of(
+        game: Game, x0: PyTree, params: PyTree, solver: Solver | None = None, tol: Any = None
+    ) -> "Task":
+        return Task.checked(game, x0, params, solver, tol).with_known_pattern()
+
+    @staticmethod
+    def checked(
         game: Game,
         x0: PyTree,
         params: PyTree,
-        solver: Solver | None = None,
-        tol: Any = None,
+        solver: Solver | None,
+        tol: Any,
         batched: bool = False,
     ) -> "Task":
         if not isinstance(game, Game):
@@ -66,10 +72,21 @@ class Task(eqx.Module):
         x0 = as_strategies(game, x0, dtype, batched)
         return Task(game, x0, multipliers, params, solver, tol)
 
+    def with_known_pattern(self) -> "Task":
+        """The pattern of a sparse game depends on the values of its index arrays."""
+        if not self.game.sparse:
+            return self
+        game, params = with_static_indices((self.game, self.params))
+        return replace(self, game=game, params=params)
+
     def common_path(self) -> "Task | None":
-        """The same task for a smaller program, which gives the same answer wherever it succeeds."""
+        """The same task for a smaller program, which gives the same answer wherever it succeeds.
+
+        A sparse game has none, since a second program would search for the pattern again.
+        """
         solver = self.solver._common_path()
-        return None if solver is None or self.log else replace(self, solver=solver)
+        is_whole = solver is None or self.log or self.game.sparse
+        return None if is_whole else replace(self, solver=solver)
 
     def run(self) -> Solution:
         lowered = Lowered(self)
@@ -87,15 +104,16 @@ class Lowered:
     problem: Problem
 
     def __init__(self, task: Task) -> None:
-        task = replace(task, params=with_array_ranges(task.params))
-        self._given = complete_start(task.game, task.x0, task.params)
+        self._given = complete_start(task.game, task.x0, for_functions(task.params))
         x0, multipliers = whole(constant((self._given, task.multipliers)))
-        self._lower(replace(task, x0=x0, multipliers=multipliers))
+        self._lower(task := replace(task, x0=x0, multipliers=multipliers))
         axes = varying_axes((self.problem.lower, task.multipliers, task.solver, task.tol))
         if axes:  # Trace the functions again, with all their inputs marked as differing.
-            self._lower(vary(self.task, axes))
+            self._lower(vary(task, axes))
 
     def _lower(self, task: Task) -> None:
+        task = for_functions(task)
+
         def build() -> Problem:
             problem, self.layout = lower(task.game, task.x0, task.params)
             return problem

@@ -65,7 +65,7 @@ def feasibility_game(game: Game, *, keep_bounds: bool = True) -> Game:
         return Owners(violations, owner=old.owner, **bounds)
 
     players = like(game.players, map(player, keys(game.players)))
-    return Game(players, dense_limit=game.dense_limit)
+    return Game(players, dense_limit=game.dense_limit, sparse=game.sparse)
 
 
 class ErrorBound(Report):
@@ -111,7 +111,7 @@ def _project(task: Task, alone: Game, own: PyTree) -> ErrorBound:
     nearest = replace(
         alone.players[0], objective=lambda y, _: jnp.sum((_flat(y) - _flat(own)) ** 2)
     )
-    game = Game([nearest], shared_ineq=alone.shared_ineq, shared_eq=alone.shared_eq)
+    game = replace(alone, players=[nearest])
     lowered = Lowered(Task(game, [own], None, None, task.solver, None))
     problem, x = lowered.problem, lowered.start().x
     draws = draw_within(problem, x, measured(lowered.kkt())[1].lengths, _DRAWS, jax.random.key(0))

@@ -126,6 +126,7 @@ def _weighted(game: Game, weights: PyTree) -> Game:
         shared_eq=game.shared_eq,
         weights=jax.tree.map(np.asarray, weights),
         dense_limit=game.dense_limit,
+        sparse=game.sparse,
     )
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
-from .._model.data import with_array_ranges
+from .._model.data import for_functions
 from .._model.game import Game, keys, like
 from .._model.lowering import check_owners
 from .._model.players import Operator
@@ -104,7 +104,7 @@ def verify(
     task, key = Task.of(game, x, params, _SEARCH, tol), as_key(key)
     verdict = _verify(task, int(search), key)
     if is_concrete(verdict) and not np.asarray(verdict.is_equilibrium):
-        check_owners(task.game, task.x0, with_array_ranges(task.params))
+        check_owners(*for_functions((task.game, task.x0, task.params)))
     return verdict
 
 

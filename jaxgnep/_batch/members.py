@@ -24,7 +24,7 @@ def split(
             f"`in_axes` must be a pair, 0 or None for `x0` and then for `params`, not {in_axes!r}."
         )
     starts = in_axes[0] == 0
-    task = Task.of(game, by_player(x0) if starts else x0, params, solver, tol, batched=starts)
+    task = Task.checked(game, by_player(x0) if starts else x0, params, solver, tol, batched=starts)
     marks = replace(
         jax.tree.map(lambda _: False, task),
         x0=starts,
@@ -46,7 +46,7 @@ def split(
             f"The leading axes differ in length: {sizes}. "
             "Mark the arrays that all games share with None in `in_axes`."
         )
-    return batched, common, sizes.popitem()[1]
+    return batched, common.with_known_pattern(), sizes.popitem()[1]
 
 
 def by_player(starts: PyTree) -> PyTree:

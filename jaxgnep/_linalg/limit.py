@@ -7,6 +7,10 @@ import numpy as np
 _COPIES = 6  # A Newton step holds about this many matrices of the size.
 
 
+class TooLarge(ValueError):
+    """A dense matrix was refused."""
+
+
 class DenseLimit(NamedTuple):
     side: int
 
@@ -14,10 +18,11 @@ class DenseLimit(NamedTuple):
         """Called while tracing, so before anything is allocated."""
         if rows * columns > self.side**2:
             gigabytes = _COPIES * rows * columns * np.dtype(dtype).itemsize / 1e9
-            raise ValueError(
+            raise TooLarge(
                 f"This needs dense {rows} x {columns} matrices, about {gigabytes:.3g} GB for each "
-                f"game, and the limit is {self.side} x {self.side}. A TrajectoryGame or an "
-                "AggregativeGame, with the default solver, needs memory that is only linear in "
-                "its size. To go on regardless, pass the game "
+                f"game, and the limit is {self.side} x {self.side}. With the default solver, "
+                "Game(..., sparse=True) stores only the entries that can differ from zero, and a "
+                "TrajectoryGame or an AggregativeGame needs memory that is only linear in its "
+                "size. To go on regardless, pass the game "
                 f"dense_limit={int(np.ceil(np.sqrt(rows * columns)))}."
             )

@@ -97,6 +97,9 @@ class PlayerBlock(Block):
     def constraints(self, x: Float[Array, " n"]) -> Float[Array, " count*rows"]:
         return self._each(lambda i: self._constraints(x, i))
 
+    def costs(self, x: Float[Array, " n"]) -> Float[Array, " count"]:
+        return self._each(lambda i: self.aim and self.aim(x, i))
+
     def evaluate(self, x: Float[Array, " n"], multipliers: Multipliers) -> Values:
         def member(i: Index, multipliers: Array) -> Values:
             gradient, constraints = self._gradient(x, i, multipliers)
@@ -164,6 +167,9 @@ class OwnersBlock(Block):
 
     def constraints(self, x: Float[Array, " n"]) -> Float[Array, " count*rows"]:
         return jnp.tile(self._constraints(x), self.run.count)
+
+    def costs(self, x: Float[Array, " n"]) -> Float[Array, " count"]:
+        return self.aim(x, None)
 
     def evaluate(self, x: Float[Array, " n"], multipliers: Multipliers) -> Values:
         players = jnp.arange(self.run.count)

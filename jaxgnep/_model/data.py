@@ -2,6 +2,7 @@
 
 import operator
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from .._platform.steps import untransformed
 from .._platform.tracing import is_traced
 
 _NOT_NUMBERS = "MOSUm"  # NumPy's kinds of dates, objects and text.
@@ -67,9 +69,35 @@ def as_static(count: Any) -> Any:
     return count.item() if isinstance(count, np.generic) else count
 
 
-def with_array_ranges(params: PyTree) -> PyTree:
-    """A range of `params` is never traced, so that a function may still loop over it."""
-    return jax.tree.map(lambda leaf: _Range.of(leaf) if isinstance(leaf, range) else leaf, params)
+def with_static_indices(tree: PyTree) -> PyTree:
+    """Integer arrays whose values are known become leaves that `jit` hashes, and does not trace."""
+
+    def hide(leaf: Any) -> Any:
+        is_known = eqx.is_array(leaf) and leaf.ndim and not is_traced(leaf)
+        if not (is_known and jnp.issubdtype(leaf.dtype, jnp.integer)):
+            return leaf
+        return _Indices(np.asarray(leaf).tobytes(), leaf.dtype, leaf.shape)
+
+    return jax.tree.map(hide, tree)
+
+
+def for_functions(tree: PyTree) -> PyTree:
+    """With arrays for the leaves that are never traced. A function may still loop over a range."""
+
+    def reveal(leaf: Any) -> Any:
+        if isinstance(leaf, _Indices):
+            values = np.frombuffer(leaf.data, leaf.dtype).reshape(leaf.shape)
+            return untransformed(jnp.asarray, values)
+        return _Range.of(leaf) if isinstance(leaf, range) else leaf
+
+    return jax.tree.map(reveal, tree)
+
+
+@dataclass(frozen=True)
+class _Indices:
+    data: bytes = field(repr=False)
+    dtype: np.dtype
+    shape: tuple[int, ...]
 
 
 class _Range(np.ndarray):

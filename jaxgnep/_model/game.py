@@ -28,7 +28,9 @@ class Game(eqx.Module):
             like `players`, or a function of `params` that returns one. A `Population` or `Owners`
             takes one weight, or one for each member.
         dense_limit: The game is refused if it needs a dense matrix with more entries than a square
-            one of this size.
+            one of this size, or a sparse one with that many.
+        sparse: Find which variables each function reads, and solve with sparse matrices. Integer
+            arrays in `params` are then part of the program, so new values compile it again.
     """
 
     players: Any
@@ -37,6 +39,7 @@ class Game(eqx.Module):
     variational: bool = eqx.field(static=True)
     weights: Any
     dense_limit: int = eqx.field(static=True)
+    sparse: bool = eqx.field(static=True)
 
     def __init__(
         self,
@@ -47,6 +50,7 @@ class Game(eqx.Module):
         variational: bool = True,
         weights: Any = None,
         dense_limit: int = DENSE_LIMIT,
+        sparse: bool = False,
     ) -> None:
         self.players = as_container(players)
         self.shared_ineq = shared_ineq
@@ -54,6 +58,7 @@ class Game(eqx.Module):
         self.variational = bool(variational)
         self.weights = weights
         self.dense_limit = as_static(dense_limit)
+        self.sparse = bool(sparse)
 
     def __check_init__(self) -> None:
         if not isinstance(self.dense_limit, Real) or not self.dense_limit >= 1:

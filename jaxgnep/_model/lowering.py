@@ -14,6 +14,7 @@ from .._linalg.limit import DenseLimit
 from .._partition import Even, Owned, Partition
 from .._platform.meshes import whole
 from .._platform.shards import Axes, vary, varying_axes
+from .._platform.tracing import is_traced
 from .._problem import Problem
 from .assembly import BlockProblem
 from .blocks import Block, Index, OperatorBlock, OwnersBlock, PlayerBlock, Traced
@@ -21,6 +22,7 @@ from .checks import aim_of, blaming, check_aim, check_bounds, check_owner, check
 from .game import Game, keys, label, like
 from .layout import Layout, Packing
 from .players import Function, Operator, Owners, Population
+from .sparse import SparseProblem
 
 
 class _Function(NamedTuple):
@@ -47,7 +49,8 @@ def complete_start(game: Game, x0: PyTree, params: PyTree) -> PyTree:
 @singledispatch
 def lower(game: Game, x0: PyTree, params: PyTree) -> tuple[Problem, Layout]:
     """A kind of game that has structure registers its own version."""
-    return lower_dense(game, x0, params)
+    problem, layout = lower_dense(game, x0, params)
+    return (SparseProblem.of(problem) if game.sparse else problem), layout
 
 
 def lower_dense(game: Game, x0: PyTree, params: PyTree) -> tuple[BlockProblem, Layout]:
@@ -128,7 +131,10 @@ def owner_of(game: Game, key: Any, x: PyTree, params: PyTree) -> Int[Array, " si
     """Who sets each entry of the strategy of `Owners`."""
     owner, what = game.players[key].owner, f"`owner` of {label(key)}"
     with blaming(what):
-        owner = jnp.asarray(owner(params) if callable(owner) else owner)
+        owner = owner(params) if callable(owner) else owner
+        owner = (
+            owner if is_traced(owner) else np.asarray(owner)
+        )  # A sparse game can use its values.
     if not jnp.issubdtype(owner.dtype, jnp.integer):
         raise TypeError(f"{what} must hold integers, but its dtype is {owner.dtype}.")
     if owner.shape != x[key].shape:
@@ -136,7 +142,7 @@ def owner_of(game: Game, key: Any, x: PyTree, params: PyTree) -> Int[Array, " si
             f"{what} needs one entry for each variable, so shape {x[key].shape}, but has shape "
             f"{owner.shape}."
         )
-    return whole(owner.astype(int))
+    return whole(owner.astype(np.int32))
 
 
 def check_owners(game: Game, x: PyTree, params: PyTree) -> None:

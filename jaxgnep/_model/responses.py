@@ -9,8 +9,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
 from .game import Game, keys, like
+from .layout import Packing
 from .lowering import owner_of, player_bounds
 from .players import Function, Operator, Owners, Player, Population
+
+_SMALL = 200  # One player of a sparse game with at most so many variables is solved densely.
 
 # From the index of a member, or `None` for a lone player, to a game that takes no `params`.
 Responses = Callable[[Int[Array, ""] | None], Game]
@@ -82,6 +85,7 @@ def dense_response_games(game: Game, key: Any, x: PyTree, params: PyTree) -> Res
             shared_ineq=deviating(game.shared_ineq),
             shared_eq=deviating(game.shared_eq),
             dense_limit=game.dense_limit,
+            sparse=game.sparse and Packing.of(lower).size > _SMALL,
         )
 
     return of_member

@@ -37,6 +37,14 @@ def may_call_lapack(program: Program) -> bool:
     )
 
 
+def has_reverse_rule(program: Program) -> bool:
+    """Whether it calls a `custom_vjp`, which forward mode cannot pass."""
+    return any(
+        "custom_vjp" in equation.primitive.name or any(map(has_reverse_rule, parts_of(equation)))
+        for equation in program.eqns
+    )
+
+
 @or_else(0)
 def peak_bytes(program: Program) -> int:
     """The most that its intermediate arrays hold at once, if nothing is fused. Zero if unknown."""

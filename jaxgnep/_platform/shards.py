@@ -25,7 +25,9 @@ def varying_axes(tree: PyTree) -> Axes:
     """The mesh axes along which some array of `tree` differs."""
     if not in_shard_map():
         return Axes()
-    return Axes().union(*(_axes(jax.typeof(a)) for a in jax.tree.leaves(tree) if is_traced(a)))
+    return Axes().union(
+        *(axes_of_type(jax.typeof(a)) for a in jax.tree.leaves(tree) if is_traced(a))
+    )
 
 
 def result_axes(function: Callable[..., Any], *arguments: PyTree) -> Axes:
@@ -54,7 +56,7 @@ def vary(tree: T, axes: Axes) -> T:
     return jax.tree.map(mark, tree) if axes else tree
 
 
-def _axes(kind: Any) -> Axes:
+def axes_of_type(kind: Any) -> Axes:
     """This and `_mark` are in JAX's manual of `shard_map`, under names that have changed."""
     return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
 

@@ -1,0 +1,143 @@
+"""Linear systems of one pattern, solved on the host by SciPy's SuperLU, in float64."""
+
+from collections import deque
+from functools import cached_property
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+from scipy.sparse import csc_array, diags_array, eye_array
+from scipy.sparse.linalg import SuperLU, spilu, splu
+
+from ..._platform.shards import vary, varying_axes
+from .graph import Indices
+
+# Each equation's residual is measured against its own terms, and this part of the largest unknown.
+_FLOOR = 1e-6
+_AIM, _ALLOWED = 1e-14, 1e-9
+_REFINEMENTS = 20
+_ON_THE_DIAGONAL = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+Vector = Float[np.ndarray, " size"]
+
+
+def fill_reducing_order(matrix: csc_array) -> Indices:
+    """By minimum degree. Dense rows come last, as they would make that search quadratic."""
+    pattern = csc_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
+    pattern, size = (pattern + pattern.T).tocsc(), matrix.shape[0]
+    is_dense = np.diff(pattern.indptr) > 10 * size**0.5
+    rest = np.flatnonzero(~is_dense)
+    if rest.size:
+        # SuperLU orders only as it factorises, so it gets a factorization that drops everything.
+        dominant = (pattern[rest][:, rest] + 4 * size * eye_array(rest.size)).tocsc()
+        cheap = spilu(_narrow(dominant), 1, 1, permc_spec="MMD_AT_PLUS_A", **_ON_THE_DIAGONAL)
+        rest = rest[np.argsort(cheap.perm_c)]
+    return np.append(rest, np.flatnonzero(is_dense))
+
+
+def factorize_in_order(matrix: csc_array) -> SuperLU | None:
+    """With pivots on the diagonal, which keeps the fill that the order promised."""
+    return _unless_singular(matrix, permc_spec="NATURAL", **_ON_THE_DIAGONAL)
+
+
+def _unless_singular(matrix: csc_array, **options: object) -> SuperLU | None:
+    try:
+        return splu(_narrow(matrix), **options)
+    except RuntimeError:
+        return None
+
+
+def _narrow(matrix: csc_array) -> csc_array:
+    indices = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    return csc_array((matrix.data, *indices), matrix.shape)
+
+
+class Factors:
+    """Of a matrix whose unknowns are all of about one size."""
+
+    def __init__(self, matrix: csc_array) -> None:
+        sums = abs(matrix) @ np.ones(matrix.shape[0])
+        self.scale = 1 / np.where(sums > 0, sums, 1)
+        self.matrix = (diags_array(self.scale) @ matrix).tocsc()
+        self.absolute, self.quick = abs(self.matrix), factorize_in_order(self.matrix)
+
+    @cached_property
+    def careful(self) -> SuperLU | None:
+        return _unless_singular(self.matrix)
+
+    def solve(self, rhs: Vector) -> Vector:
+        """NaN unless the residual is small, with the diagonal pivots or else with the largest."""
+        solution = self._refined(self.quick, self.scale * rhs)
+        if solution is None:
+            solution = self._refined(self.careful, self.scale * rhs)
+        return np.full_like(rhs, np.nan) if solution is None else solution
+
+    def _refined(self, factors: SuperLU | None, rhs: Vector) -> Vector | None:
+        best, residual, least = np.zeros_like(rhs), rhs, np.inf
+        for _ in range(_REFINEMENTS if factors else 0):
+            assert factors is not None
+            solution = best + factors.solve(residual)
+            residual, size = rhs - self.matrix @ solution, np.abs(solution)
+            terms = self.absolute @ size + np.abs(rhs) + _FLOOR * size.max()
+            error = np.max(np.abs(residual) / np.where(terms == 0, 1, terms))
+            goes_on = _AIM < error < least / 2
+            if error < least:
+                best, least = solution, error
+            if not goes_on:
+                break
+        return best if least <= _ALLOWED else None
+
+
+class HostSolver:
+    """Solves for matrices with entries at `rows` and `columns`, where repeated ones add up.
+
+    A compiled program cannot hold the factors, so they are remembered by the matrix's entries.
+    """
+
+    def __init__(self, rows: Indices, columns: Indices, size: int) -> None:
+        self.rows, self.columns, self.size = rows, columns, size
+        self._recent = deque[tuple[np.ndarray, np.ndarray]](maxlen=jax.local_device_count())
+
+    def __call__(self, entries: Float[Array, " count"], rhs: Float[Array, " size"]) -> Array:
+        result = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
+        solution = jax.pure_callback(self._solve, result, entries, rhs, vmap_method="expand_dims")
+        return vary(solution, varying_axes((entries, rhs)))
+
+    @cached_property
+    def _analysis(self) -> tuple[Indices, Indices, csc_array]:
+        """The order of the unknowns, the place of each entry, and the pattern in that order."""
+        shape, ones = (self.size, self.size), np.ones(self.rows.size)
+        order = fill_reducing_order(csc_array((ones, (self.rows, self.columns)), shape))
+        rank = np.argsort(order)
+        keys = rank[self.columns] * self.size + rank[self.rows]
+        keys, places = np.unique(keys, return_inverse=True)
+        return order, places, csc_array((ones[: keys.size], divmod(keys, self.size)[::-1]), shape)
+
+    def _factorize(self, entries: np.ndarray) -> Factors | None:
+        if not np.isfinite(entries).all():
+            return None
+        _, places, pattern = self._analysis
+        values = np.bincount(places, entries)
+        return Factors(csc_array((values, pattern.indices, pattern.indptr), pattern.shape))
+
+    def _factors(self, entries: np.ndarray) -> np.ndarray:
+        """An array of `Factors`, with the leading axes of `entries`."""
+        for seen, factors in list(self._recent):
+            if np.array_equal(seen, entries, equal_nan=True):
+                return factors
+        factors = np.empty(entries.shape[:-1], object)
+        for index in np.ndindex(factors.shape):
+            factors[index] = self._factorize(entries[index])
+        self._recent.appendleft((entries.copy(), factors))
+        return factors
+
+    @np.errstate(all="ignore")
+    def _solve(self, entries: Array, rhs: Array) -> np.ndarray:
+        factors, order = self._factors(np.asarray(entries)), self._analysis[0]
+        shape = np.broadcast_shapes(factors.shape, rhs.shape[:-1])
+        factors = np.broadcast_to(factors, shape)
+        sides = np.broadcast_to(np.asarray(rhs, np.float64), (*shape, self.size))
+        solutions = np.full(sides.shape, np.nan, rhs.dtype)
+        for index in np.ndindex(shape):
+            if factors[index] is not None and np.isfinite(sides[index]).all():
+                solutions[index][order] = factors[index].solve(sides[index][order])
+        return solutions

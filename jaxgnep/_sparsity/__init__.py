@@ -1,0 +1,1 @@
+"""The sparse derivative of a JAX function. Nothing here knows of games."""
