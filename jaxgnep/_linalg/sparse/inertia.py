@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.sparse import block_array, csr_array, diags_array, eye_array
-from scipy.sparse.linalg import SuperLU
 
-from .lu import Vector, factorize_in_order, fill_reducing_order
+from ..._platform.superlu import LU, factorize
+from .lu import Vector, fill_reducing_order
 from .own import OwnPart
 
 _GROWTH = 32  # A node is multiplied out if its paths number at most so many times its edges.
@@ -89,15 +89,15 @@ class OwnBlocks:
             way = new / np.sqrt(squares)[owners]
         return np.where(((shifts > flat) & (curvatures < 0))[owners], way, 0)
 
-    def _factorize(self, diagonal: Vector) -> tuple[SuperLU | None, Bool[np.ndarray, " players"]]:
+    def _factorize(self, diagonal: Vector) -> tuple[LU | None, Bool[np.ndarray, " players"]]:
         matrix = self.matrix + diags_array(np.pad(diagonal, (0, self.owners.size - self.n)))
         if self._order is None:
             self._order = fill_reducing_order(matrix.tocsc())
-        factors = factorize_in_order(matrix[self._order][:, self._order].tocsc())
+        factors = factorize(matrix[self._order][:, self._order].tocsc(), in_order=True)
         if factors is None:
             return None, np.zeros(self.count, bool)
-        owners, pivots = self.owners[self._order], factors.U.diagonal()[factors.perm_c]
-        has_swapped = np.bincount(owners, factors.perm_r != factors.perm_c, self.count) > 0
+        owners, pivots = self.owners[self._order], factors.pivots()
+        has_swapped = np.bincount(owners, np.isnan(pivots), self.count) > 0
         return factors, (
             np.bincount(owners, ~(pivots > 0), self.count) == self.pairs
         ) & ~has_swapped

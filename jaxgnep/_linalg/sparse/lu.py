@@ -6,17 +6,16 @@ from functools import cached_property
 import jax
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.sparse import csc_array, diags_array, eye_array
-from scipy.sparse.linalg import SuperLU, spilu, splu
+from scipy.sparse import csc_array, diags_array
 
 from ..._platform.shards import vary, varying_axes
+from ..._platform.superlu import LU, factorize, minimum_degree_order
 from .graph import Indices
 
 # Each equation's residual is measured against its own terms, and this part of the largest unknown.
 _FLOOR = 1e-6
 _AIM, _ALLOWED = 1e-14, 1e-9
 _REFINEMENTS = 20
-_ON_THE_DIAGONAL = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 Vector = Float[np.ndarray, " size"]
 
 
@@ -27,28 +26,8 @@ def fill_reducing_order(matrix: csc_array) -> Indices:
     is_dense = np.diff(pattern.indptr) > 10 * size**0.5
     rest = np.flatnonzero(~is_dense)
     if rest.size:
-        # SuperLU orders only as it factorises, so it gets a factorization that drops everything.
-        dominant = (pattern[rest][:, rest] + 4 * size * eye_array(rest.size)).tocsc()
-        cheap = spilu(_narrow(dominant), 1, 1, permc_spec="MMD_AT_PLUS_A", **_ON_THE_DIAGONAL)
-        rest = rest[np.argsort(cheap.perm_c)]
+        rest = rest[minimum_degree_order(pattern[rest][:, rest])]
     return np.append(rest, np.flatnonzero(is_dense))
-
-
-def factorize_in_order(matrix: csc_array) -> SuperLU | None:
-    """With pivots on the diagonal, which keeps the fill that the order promised."""
-    return _unless_singular(matrix, permc_spec="NATURAL", **_ON_THE_DIAGONAL)
-
-
-def _unless_singular(matrix: csc_array, **options: object) -> SuperLU | None:
-    try:
-        return splu(_narrow(matrix), **options)
-    except RuntimeError:
-        return None
-
-
-def _narrow(matrix: csc_array) -> csc_array:
-    indices = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
-    return csc_array((matrix.data, *indices), matrix.shape)
 
 
 class Factors:
@@ -58,11 +37,11 @@ class Factors:
         sums = abs(matrix) @ np.ones(matrix.shape[0])
         self.scale = 1 / np.where(sums > 0, sums, 1)
         self.matrix = (diags_array(self.scale) @ matrix).tocsc()
-        self.absolute, self.quick = abs(self.matrix), factorize_in_order(self.matrix)
+        self.absolute, self.quick = abs(self.matrix), factorize(self.matrix, in_order=True)
 
     @cached_property
-    def careful(self) -> SuperLU | None:
-        return _unless_singular(self.matrix)
+    def careful(self) -> LU | None:
+        return factorize(self.matrix, in_order=False)
 
     def solve(self, rhs: Vector) -> Vector:
         """NaN unless the residual is small, with the diagonal pivots or else with the largest."""
@@ -71,7 +50,7 @@ class Factors:
             solution = self._refined(self.careful, self.scale * rhs)
         return np.full_like(rhs, np.nan) if solution is None else solution
 
-    def _refined(self, factors: SuperLU | None, rhs: Vector) -> Vector | None:
+    def _refined(self, factors: LU | None, rhs: Vector) -> Vector | None:
         best, residual, least = np.zeros_like(rhs), rhs, np.inf
         for _ in range(_REFINEMENTS if factors else 0):
             assert factors is not None
