@@ -57,7 +57,8 @@ class Scales(NamedTuple):
         of_players, of_rows = mean_costs(problem, objective * lengths)
         slope = jnp.abs(kkt.objective_gradient)
         work = problem.variables.spread(problem.variables.mean(slope * lengths))
-        forces = absolute.times_b(jnp.abs(kkt.multipliers))
+        # A bound takes up the forces on a variable that is near it.
+        forces = absolute.times_b(jnp.abs(kkt.multipliers)) * jnp.clip(kkt.gap / lengths, 0, 1)
         felt = jnp.maximum(objective + forces, jnp.where(slope == 0, work / lengths, 0))
         moves, owners = jnp.where(problem.is_fixed, 0, lengths), absolute.transpose()
         reach = owners.times_a(moves)

@@ -20,14 +20,27 @@ Vector = Float[np.ndarray, " size"]
 
 
 def fill_reducing_order(matrix: csc_array) -> Indices:
-    """By minimum degree. Dense rows come last, as they would make that search quadratic."""
+    """Dense rows come last, as they would make the search for it quadratic."""
     pattern = csc_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
     pattern, size = (pattern + pattern.T).tocsc(), matrix.shape[0]
     is_dense = np.diff(pattern.indptr) > 10 * size**0.5
     rest = np.flatnonzero(~is_dense)
     if rest.size:
-        rest = rest[minimum_degree_order(pattern[rest][:, rest])]
+        rest = rest[_order(pattern[rest][:, rest])]
     return np.append(rest, np.flatnonzero(is_dense))
+
+
+def _order(pattern: csc_array) -> Indices:
+    """Nested dissection halves a network's work, and needs the extra `sparse`."""
+    try:
+        import pymetis
+    except ImportError:
+        return minimum_degree_order(pattern)
+    others = (pattern - diags_array(pattern.diagonal())).tocsr()
+    if not others.nnz:
+        return np.arange(pattern.shape[0])
+    neighbours = pymetis.CSRAdjacency(others.indptr, others.indices)
+    return np.asarray(pymetis.nested_dissection(neighbours)[0])
 
 
 class Factors:

@@ -13,14 +13,15 @@ from .newton import newton_pull, smoothed
 from .state import NEWTON, Iteration, Trial
 from .system import Damping, bend, bent, least_damping, newton_system
 
+_BENDING = 0.1  # Times the mean product of the interior steps.
+
 
 def advance(state: Iteration, trial: Trial, is_wanted: Bool[Array, ""]) -> Iteration:
     """A member of a batch for which it is not wanted causes no rare work."""
     kkt, scales, safeguard = trial.kkt, state.scales, state.safeguard
     equation, pull = _equation(state, trial)
     least = least_damping(kkt.problem, scales, state.search.direction)
-    to_zero = select(state.in_outer_loop, 0 * least, trial.error**2)  # That loop has its anchor.
-    damping = Damping(pull, least, to_zero)
+    damping = Damping(pull, least, _to_zero(state, trial))
     system = newton_system(kkt, scales, equation, damping)
     extra, is_bent = bend(kkt, scales, system, state.search.bent_radius, is_wanted)
     direction, resolve = kkt.jacobian.solve(bent(system, scales, extra))
@@ -42,6 +43,16 @@ def advance(state: Iteration, trial: Trial, is_wanted: Bool[Array, ""]) -> Itera
     if state.plan.is_whole:
         safeguard = safeguard._replace(merit=jnp.linalg.norm(equation.residual))
     return replace(state, search=search, newton=newton, interior=interior, safeguard=safeguard)
+
+
+def _to_zero(state: Iteration, trial: Trial) -> Float[Array, ""]:
+    """This pull bends the equalities, so it must fade as fast as the phase closes its gaps."""
+    pull = when_any(
+        state.in_interior,
+        lambda: _BENDING * state.interior.mean_product(trial.kkt, state.scales),
+        trial.error**2,
+    )
+    return select(state.in_outer_loop, jnp.zeros_like(pull), pull)  # That loop has its anchor.
 
 
 def _equation(state: Iteration, trial: Trial) -> tuple[Equation, Float[Array, " n+m"]]:

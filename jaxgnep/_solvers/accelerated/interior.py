@@ -72,6 +72,13 @@ class Interior(NamedTuple):
     def is_stuck(self) -> Bool[Array, ""]:
         return self.progress.idle >= _PATIENCE
 
+    def mean_product(self, kkt: KKT, scales: Scales) -> Float[Array, ""]:
+        """Of the pairs, each in its own units."""
+        units, n, exists = scales.equations * scales.unknowns, kkt.x.size, self.weights > 0
+        products = self._gaps(kkt) * jnp.append(self.forces, kkt.multipliers)
+        total = jnp.sum(products / jnp.append(units[:n], units), where=exists)
+        return total / jnp.maximum(exists.sum(dtype=total.dtype), 1)
+
     def equation(self, kkt: KKT, scales: Scales, targets: Pairs | float = 0.0) -> Equation:
         """For products equal to `targets`, with the slacks and the bounds' forces eliminated."""
         problem, n, gaps = kkt.problem, kkt.x.size, self._gaps(kkt)
