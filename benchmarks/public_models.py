@@ -9,6 +9,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
@@ -17,7 +18,7 @@ from scipy.sparse.csgraph import dijkstra
 
 import jaxgnep as gn
 
-_CHOKE_PRICE, _PRICE_DROP, _FIRMS = 150, 100, 4
+_CHOKE_PRICE, _PRICE_DROP, _FIRMS, _CAR_MAKERS = 150, 100, 4, 25
 _DEMAND = "67 63 60 59 59 60 74 86 95 96 96 95 95 95 93 94 99 100 100 96 91 83 73 63"
 # The least potentials, on which PIQP and an interior-point prototype agree.
 _NODAL = {118: -275_932.417, 300: -1_563_773.91}
@@ -191,7 +192,36 @@ MODELS: dict[str, Callable[[Path], Model]] = {
     "Sioux Falls, fleets": partial(sioux_falls, fleets=True),
     **{f"Nodal Cournot, {n} buses": partial(nodal_cournot, buses=n) for n in _NODAL},
     **{f"A day, {n} buses": partial(day, buses=n) for n in _DAY},
+    "A day, 300 buses, sparse": partial(plain_day, buses=300),
 }
+
+
+def _car_losses(x: PyTree, p: PyTree) -> Array:
+    utilities = p["base"] + jnp.outer(x[0], p["alpha"])
+    appeal = jnp.where(p["sold"][:, None], jnp.exp(utilities), 0)
+    shares = appeal / (1 + appeal.sum(axis=0, keepdims=True)) @ p["weight"]
+    return jax.ops.segment_sum((p["cost"] - x[0]) * shares, p["owner"], _CAR_MAKERS)
+
+
+_CARS = gn.Game([gn.Owners(_car_losses, owner=lambda p: p["owner"], lower=0.0)])
+
+
+def car_prices(data: PyTree, start: str) -> gn.Solution:
+    """All markets of `cars.npz` in one batch."""
+    params = {name: data[name] for name in ("base", "alpha", "weight", "cost", "owner", "sold")}
+    return gn.solve_batch(_CARS, [data[start]], params, in_axes=(0, 0))
+
+
+def car_error(data: PyTree, prices: np.ndarray) -> float:
+    """`prices` are those of the products that are sold, market by market."""
+    return np.abs(prices / data["price"][data["sold"]] - 1).max()
+
+
+def travel_time(instance: gn.games.Instance, capacity: Array) -> Array:
+    """Of all vehicles, at the equilibrium of a road network."""
+    game, x0, p = instance
+    volume = gn.solve(game, x0, p | {"capacity": capacity}, throw=True).x[0].sum(axis=0)
+    return volume @ (p["free_time"] * (1 + p["b"] * (volume / capacity) ** 4))
 
 
 class Cereal(NamedTuple):

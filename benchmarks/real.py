@@ -11,7 +11,7 @@ from public_models import MODELS, Cereal, Model, cereal
 
 import jaxgnep as gn
 
-_FILES = ("sioux_falls.npz", "grid118.npz", "grid300.npz", "cereal.npz")
+_FILES = ("sioux_falls.npz", "grid118.npz", "grid300.npz", "cereal.npz", "anaheim.npz", "cars.npz")
 
 
 def missing_files(folder: Path) -> list[str]:

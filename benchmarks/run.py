@@ -14,6 +14,7 @@ import jax
 import real
 import robustness
 import singles
+import sparse_models
 import structures
 
 
@@ -32,6 +33,10 @@ def main() -> None:
         "large": singles.large,
         "robustness": partial(robustness.collection_runs, arguments.tables),
         "real": partial(real.public_data, arguments.real),
+        "anaheim": partial(sparse_models.anaheim, arguments.real),
+        "day": partial(sparse_models.day, arguments.real),
+        "cars": partial(sparse_models.cars, arguments.real),
+        "lattice": sparse_models.lattice,
         "lane-change": structures.lane_changes,
         "horizon": structures.horizons,
         "charging": structures.charging,

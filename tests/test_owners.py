@@ -136,6 +136,28 @@ def test_an_owner_at_a_saddle_moves_on_and_one_that_only_seems_so_stays():
     assert_close([abs(a), a + c, b, d], [0.5, 0, 0, 0])
 
 
+def test_a_large_market_with_padding_needs_no_array_of_all_cross_effects():
+    rng, sold = np.random.default_rng(0), np.arange(64) < 50
+    base, alpha = rng.normal(size=(64, 80)), -rng.uniform(0.5, 2, (1, 80))
+    owner = rng.integers(9, size=64)
+
+    def chances(prices, np):
+        appeal = np.where(sold[:, None], np.exp(base + prices[:, None] * alpha), 0)
+        return appeal / (1 + appeal.sum(axis=0, keepdims=True))
+
+    def objectives(x, _):
+        return jax.ops.segment_sum((1 - x[0]) * chances(x[0], jnp).mean(axis=1), owner, 9)
+
+    game, start = gn.Game([gn.Owners(objectives, owner=owner, lower=0.0)]), np.where(sold, 2.0, 0)
+    assert "[64,64,80]" not in str(jax.make_jaxpr(lambda x: gn.solve(game, [x]).x)(start))
+    found = solved(game, [start])
+    prices = np.asarray(found.x[0])
+    p = chances(prices, np)
+    slopes = np.diag((alpha * p).mean(axis=1)) - (alpha * p) @ p.T / 80
+    assert_close(p.mean(axis=1) + (owner[:, None] == owner) * slopes @ (prices - 1), 0 * prices)
+    assert found.stats.factorizations <= 12
+
+
 def test_an_owner_out_of_range_is_named_and_fails_alone_in_a_batch():
     wrong = np.array([2, 0, 4, 3, 0, 2])
     for call in gn.solve, gn.verify:

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 from helpers import REAL, member
-from public_models import MODELS, cereal
+from public_models import MODELS, anaheim, car_error, car_prices, cereal
 
 import jaxgnep as gn
 
@@ -23,6 +23,21 @@ def test_the_model_is_solved_in_few_factorizations(name):
     assert solution.success
     assert model.error(solution.x) <= model.allowed
     assert solution.stats.factorizations <= 50
+
+
+def test_anaheim_is_solved_in_a_hundred_factorizations():
+    model = anaheim(REAL)
+    solution = jax.device_get(gn.solve(*model.instance))
+    assert solution.success and solution.stats.factorizations <= 100
+    assert model.error(solution.x) <= model.allowed
+
+
+def test_all_car_markets_reach_their_prices_in_one_batch():
+    data = dict(np.load(REAL / "cars.npz"))
+    for start in "observed", "cost":
+        solution = car_prices(data, start)
+        assert np.all(solution.success)
+        assert car_error(data, np.asarray(solution.x[0])[data["sold"]]) < 1e-5
 
 
 def profit_slopes(prices, p, own):

@@ -8,6 +8,7 @@ from helpers import assert_close
 from jax.experimental import sparse
 
 from jaxgnep._linalg.sparse.own import OwnPart
+from jaxgnep._sparsity import factored
 from jaxgnep._sparsity.derivative import SparseDerivative
 
 pytestmark = pytest.mark.usefixtures("usual_promotion")
@@ -87,6 +88,24 @@ def test_one_pattern_gives_the_jacobian_at_every_point(name):
     for seed in range(4):
         rng = np.random.default_rng(seed)
         assert_close(*both(rng.uniform(-1, 1, N), rng.integers(6, size=3)), 1e-11)
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name != "a constant"])
+def test_a_factored_map_gives_the_rows_of_each_owners_hessian(name, monkeypatch):
+    monkeypatch.setattr(factored, "_LARGE", 0)
+    function, x, k = CASES[name][0], jnp.asarray(RNG.uniform(-1, 1, N)), jnp.array([1, 4, 2])
+
+    def costs(x):
+        table = jnp.exp(jnp.outer(function(x, k).ravel()[:7], FULL[0, :5]) / 9)
+        table = jnp.where(np.arange(5) > 0, table / table.sum(axis=0), -table)
+        return (table.T[None] * FULL[:3, :5, None]).sum(axis=1) @ table[:, 0] + table.sum()
+
+    def row(direction, weights):
+        return jax.jvp(jax.grad(lambda x: weights @ costs(x)), (x,), (direction,))[1]
+
+    stacks = np.eye(N)[:9], FULL[:9, :3]
+    found = jax.jit(lambda *stacks: factored.factored_map(row, *stacks))(*stacks)
+    np.testing.assert_allclose(found, jax.jit(jax.vmap(row))(*stacks), rtol=1e-9, atol=1e-12)
 
 
 def test_the_colours_do_not_grow_with_a_sum():

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import PyTree
 
+from .._linalg.limit import TooLarge
 from .._model.game import Game, keys
 from .._model.players import Operator, Owners
 from .._solution import Solution
@@ -21,13 +22,19 @@ _SHOWN = 5
 
 def diagnose(game: Game, x: PyTree, params: PyTree = None) -> None:
     """Print what is known about a `Solution` or a point, and if it is no equilibrium, why."""
-    at = Snapshot.of(game, x, params)
+    try:
+        at = Snapshot.of(game, x, params)
+    except TooLarge:
+        at = Snapshot.of(game, x, params, samples=None)
     lines = [x.message] if isinstance(x, Solution) else []
     lines += _feasibility(game, x, params, at)
     lines += _responses(game, x, params, at.players)
-    if np.isfinite(at.gradients).all() and not np.isnan(at.values).any():
-        lines += _qualifications(game, x, params)
-    lines += _uniqueness(game, x, params)
+    if at.gradients is None:
+        lines += ["Qualifications and uniqueness: not tested, as that needs dense matrices."]
+    else:
+        if np.isfinite(at.gradients).all() and not np.isnan(at.values).any():
+            lines += _qualifications(game, x, params)
+        lines += _uniqueness(game, x, params)
     print("\n".join(lines))
 
 

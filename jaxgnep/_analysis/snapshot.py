@@ -37,8 +37,9 @@ class Snapshot:
 
     @staticmethod
     def of(
-        game: Game, x: PyTree, params: PyTree, samples: int = 0, radius: float = 0
+        game: Game, x: PyTree, params: PyTree, samples: int | None = 0, radius: float = 0
     ) -> "Snapshot":
+        """With `samples=None` there are no `gradients`, which are a dense matrix."""
         arrays, tol, layout = _measure(Task.of(game, x, params), samples, radius)
         players: list[Any] = []
         for key, members in zip(keys(game.players), layout.members, strict=True):
@@ -57,23 +58,26 @@ class Snapshot:
 
 
 @compiled
-def _measure(task: Task, samples: int, radius: float) -> tuple[Any, float, Layout]:
+def _measure(task: Task, samples: int | None, radius: float) -> tuple[Any, float, Layout]:
     lowered = Lowered(replace(task, multipliers=None))
     problem, kkt = lowered.problem, lowered.kkt()
     x, tol, (_, scales) = kkt.x, problem.precision.verify_tol, measured(kkt)
     lengths = scales.lengths
-    problem.dense_limit.check(kkt.multipliers.size + 2 * x.size, x.size, x.dtype)
-    moves = jax.random.uniform(jax.random.key(0), (samples, x.size), x.dtype, -radius, radius)
-    low, high = jnp.minimum(problem.lower, x), jnp.maximum(problem.upper, x)
-    points = jnp.vstack([x, jax.vmap(lambda move: jnp.clip(x + move * lengths, low, high))(moves)])
 
     def rows(x: Any) -> Any:
         return jnp.concatenate([problem.constraints(x), problem.lower - x, x - problem.upper])
 
+    def gradients(samples: int) -> Any:
+        problem.dense_limit.check(kkt.multipliers.size + 2 * x.size, x.size, x.dtype)
+        moves = jax.random.uniform(jax.random.key(0), (samples, x.size), x.dtype, -radius, radius)
+        low, high = jnp.minimum(problem.lower, x), jnp.maximum(problem.upper, x)
+        near = jax.vmap(lambda move: jnp.clip(x + move * lengths, low, high))(moves)
+        return jnp.where(problem.is_fixed, 0, jax.vmap(jax.jacfwd(rows))(jnp.vstack([x, near])))
+
     owner, variables = problem.rows.index(), problem.variables.index()
     arrays = (
         rows(x),
-        jnp.where(problem.is_fixed, 0, jax.vmap(jax.jacfwd(rows))(points)),
+        None if samples is None else gradients(samples),
         jnp.append(problem.is_equality, jnp.zeros(2 * x.size, bool)),
         jnp.hstack(
             [jnp.where(owner == problem.variables.groups, SHARED, owner), variables, variables]

@@ -14,6 +14,7 @@ from .._partition import Owned, Run
 from .._platform.meshes import whole
 from .._platform.shards import vary, varying_axes
 from .._problem import Values
+from .._sparsity.factored import factored_map
 
 Multipliers = Float[Array, "count rows"]
 # The values, the block's rows of the Hessian, and its constraints' gradients.
@@ -184,7 +185,7 @@ class OwnersBlock(Block):
             return jax.jvp(lambda x: self._gradient(x, player, multipliers), (x,), (direction,))[1]
 
         directions = self._directions(x, jnp.arange(self.size))
-        hessian = jax.vmap(row)(directions, self.run.owner, self.run.spread(multipliers))
+        hessian = factored_map(row, directions, self.run.owner, self.run.spread(multipliers))
         gradients = jnp.tile(self._gradients(x), (self.run.count, 1))
         return self.evaluate(x, multipliers), hessian, gradients
 

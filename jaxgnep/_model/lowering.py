@@ -142,7 +142,7 @@ def owner_of(game: Game, key: Any, x: PyTree, params: PyTree) -> Int[Array, " si
             f"{what} needs one entry for each variable, so shape {x[key].shape}, but has shape "
             f"{owner.shape}."
         )
-    return whole(owner.astype(np.int32))
+    return whole(owner.astype(jax.dtypes.canonicalize_dtype(int)))
 
 
 def check_owners(game: Game, x: PyTree, params: PyTree) -> None:

@@ -1,4 +1,4 @@
-"""The derivative of a function as one flat list of primitives, which can be read and run."""
+"""A function as one flat list of primitives, which can be read and run."""
 
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -43,29 +43,28 @@ class Step(NamedTuple):
 
 
 @dataclass(eq=False)
-class TangentProgram:
-    """From the `arguments` and a `seed`, the tangent of the first of them, to the `result`."""
+class FlatProgram:
+    """From its `seeds` and its other `arguments` to one `result`."""
 
     steps: list[Step] = field(default_factory=list)
     types: list[Any] = field(default_factory=list)  # Of each slot.
-    tangents: set[Slot] = field(default_factory=set)  # They are linear in the seed.
+    varying: set[Slot] = field(default_factory=set)  # They depend on the seeds.
     constants: dict[Slot, Any] = field(default_factory=dict)
     traced: list[Slot] = field(default_factory=list)  # What else the function closed over.
+    seeds: list[Slot] = field(default_factory=list)
     arguments: list[Slot] = field(default_factory=list)
-    seed: Slot = 0
     result: Slot = 0
 
     @staticmethod
-    def of(function: Callable[..., Array], *arguments: Array) -> tuple["TangentProgram", list[Any]]:
-        """The program, and the values of its `traced` slots."""
-
-        def tangent(seed: Array, first: Array, *rest: Array) -> Array:
-            return jax.linearize(lambda first: function(first, *rest), first)[1](seed)
-
-        closed, program = jax.make_jaxpr(tangent)(arguments[0], *arguments), TangentProgram()
-        program.seed, *program.arguments = (program._slot(kind) for kind in closed.in_avals)
-        program.tangents.add(program.seed)
-        (program.result,) = program._inline(closed, [program.seed, *program.arguments])
+    def of(
+        function: Callable[..., Array], seeds: Sequence[Array], arguments: Sequence[Array] = ()
+    ) -> tuple["FlatProgram", list[Any]]:
+        """The program of `function(*seeds, *arguments)`, and the values of its `traced` slots."""
+        closed, program = jax.make_jaxpr(function)(*seeds, *arguments), FlatProgram()
+        inputs = [program._slot(kind) for kind in closed.in_avals]
+        program.seeds, program.arguments = inputs[: len(seeds)], inputs[len(seeds) :]
+        program.varying.update(program.seeds)
+        (program.result,) = program._inline(closed, inputs)
         program.steps = _needed(program.steps, [program.result])
         program.traced = [slot for slot, value in program.constants.items() if is_traced(value)]
         return program, [program.constants.pop(slot) for slot in program.traced]
@@ -74,13 +73,13 @@ class TangentProgram:
         return self.types[slot].shape
 
     def known(self) -> dict[Slot, np.ndarray]:
-        """The values that meet a tangent and are the same on every run. Call it `untransformed`."""
+        """The constant values that meet a varying one. Call it `untransformed`."""
         fixed, steps = set(self.constants), []
         for step in self.steps:
             if step.is_pure and fixed.issuperset(step.inputs):
                 fixed.update(step.outputs)
                 steps.append(step)
-        met = {slot for step in self.steps if self.is_linear(step) for slot in step.inputs}
+        met = {slot for step in self.steps if self.varies(step) for slot in step.inputs}
         wanted = sorted(met & fixed - set(self.constants))
 
         def run(values: dict[Slot, Any]) -> list[Array]:
@@ -93,8 +92,8 @@ class TangentProgram:
         found = self.constants | dict(zip(wanted, jax.jit(run)(self.constants), strict=True))
         return {slot: np.asarray(found[slot]) for slot in met & fixed}
 
-    def is_linear(self, step: Step) -> bool:
-        return not self.tangents.isdisjoint(step.inputs)
+    def varies(self, step: Step) -> bool:
+        return not self.varying.isdisjoint(step.inputs)
 
     def _slot(self, kind: Any) -> Slot:
         self.types.append(kind)
@@ -119,21 +118,21 @@ class TangentProgram:
         return read(body.outvars)
 
     def _add(self, equation: Any, inputs: list[Slot]) -> list[Slot]:
-        name, is_linear = equation.primitive.name, not self.tangents.isdisjoint(inputs)
+        name, varies = equation.primitive.name, not self.varying.isdisjoint(inputs)
         if name in _CALLS:
             return self._inline(next(parts_of(equation)), inputs)
-        if is_linear and name == "cond":
+        if varies and name == "cond":
             cases = zip(*(self._inline(b, inputs[1:]) for b in parts_of(equation)), strict=True)
             return [self._expand(jax.lax.select_n, [inputs[0], *each])[0] for each in cases]
-        if is_linear and name in _EXPANSIONS and (expansion := find(_EXPANSIONS[name])):
+        if varies and name in _EXPANSIONS and (expansion := find(_EXPANSIONS[name])):
             return self._expand(partial(expansion, **equation.params), inputs)
         outputs = [self._slot(variable.aval) for variable in equation.outvars]
         is_pure = not equation.effects and name != "axis_index"
         self.steps.append(
             Step(name, equation.params, tuple(inputs), tuple(outputs), equation.primitive, is_pure)
         )
-        if is_linear:
-            self.tangents.update(outputs)
+        if varies:
+            self.varying.update(outputs)
         return outputs
 
     def _expand(self, function: Callable[..., Any], inputs: list[Slot]) -> list[Slot]:

@@ -15,7 +15,7 @@ from .._linalg.sparse.own import links
 from .._linalg.sparse.shortcuts import Shortcuts
 from .._platform.colouring import colour_columns
 from .._platform.shards import axes_of_type, vary
-from .._platform.steps import Slot, TangentProgram, untransformed
+from .._platform.steps import Slot, FlatProgram, untransformed
 from .pattern import Pattern
 
 _UNCUT = -2  # In the place of a colour.
@@ -30,7 +30,11 @@ class SparseDerivative(eqx.Module):
     @staticmethod
     def of(function: Callable[..., Array], *arguments: Array, most: int) -> "SparseDerivative":
         """The arguments give only their types. A pattern of over `most` entries is refused."""
-        program, traced = TangentProgram.of(function, *arguments)
+
+        def tangent(seed: Array, first: Array, *rest: Array) -> Array:
+            return jax.linearize(lambda first: function(first, *rest), first)[1](seed)
+
+        program, traced = FlatProgram.of(tangent, arguments[:1], arguments)
         return SparseDerivative(traced, untransformed(_Plan, program, most))
 
     @property
@@ -46,7 +50,7 @@ class SparseDerivative(eqx.Module):
 class _Plan:
     """An edge's value lies in a list: those that are read, then the sums' factors, then a one."""
 
-    def __init__(self, program: TangentProgram, most: int) -> None:
+    def __init__(self, program: FlatProgram, most: int) -> None:
         pattern = Pattern(program, most)
         read = [reading.pattern.nonzero() for reading in pattern.readings]
         edges = [
@@ -61,7 +65,7 @@ class _Plan:
         seen = kept[kept < sum(rows.size for rows, _ in read)]
         colours = colour_columns(links(targets[seen], sources[seen], (pattern.size,) * 2))
         self.program, self.count = program, int(colours.max()) + 1
-        self.colours = {program.seed: colours[: pattern.shape[1]]}
+        self.colours = {program.seeds[0]: colours[: pattern.shape[1]]}
         for slot, (entries, nodes) in pattern.cuts.items():
             self.colours[slot] = np.full(math.prod(program.shape(slot)), _UNCUT, np.int32)
             self.colours[slot][entries] = colours[nodes]
@@ -105,13 +109,13 @@ class _Plan:
             ones = (self.colours[slot].reshape(kind.shape) == colour).astype(kind.dtype)
             return vary(ones, axes_of_type(kind))
 
-        values[program.seed] = seed(program.seed)
+        values[program.seeds[0]] = seed(program.seeds[0])
         for step in program.steps:
             results = step(*(values[slot] for slot in step.inputs))
             for slot, result in zip(step.outputs, results, strict=True):
-                if step.name in ("mul", "div") and slot in program.tangents:
+                if step.name in ("mul", "div") and slot in program.varying:
                     # An infinite slope belongs to one column, and must not spoil the other colours.
-                    tangent = values[step.inputs[step.inputs[0] not in program.tangents]]
+                    tangent = values[step.inputs[step.inputs[0] not in program.varying]]
                     result = jnp.where(jnp.isnan(result) & (tangent == 0), 0, result)
                 if slot in self.colours:
                     values[~slot], passes = result, self.colours[slot] == _UNCUT

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array, vstack
 
 from .._linalg.sparse.graph import Indices
 from .._linalg.sparse.own import links
-from .._platform.steps import Slot, Step, TangentProgram
+from .._platform.steps import Slot, Step, FlatProgram
 from .rules import Dependence, Operands, TooDense, dependences
 
 _WIDE = 8  # An entry that depends on more vertices than this is cut.
@@ -39,15 +39,15 @@ class Sum(NamedTuple):
 class Pattern:
     """The vertices are numbered as a `Graph`'s. Make it `untransformed`."""
 
-    def __init__(self, program: TangentProgram, most: int) -> None:
-        (n,), (m,) = program.shape(program.seed), program.shape(program.result)
+    def __init__(self, program: FlatProgram, most: int) -> None:
+        (n,), (m,) = program.shape(program.seeds[0]), program.shape(program.result)
         self.shape, self.size = (m, n), n + m
         self.readings, self.sums = list[Reading](), list[Sum]()
         self.cuts: dict[Slot, tuple[Indices, Indices]] = {}  # Entries, and the nodes that they are.
         self._program, self._known, self._most = program, program.known(), most
-        self._rows = {program.seed: links(np.arange(n), np.arange(n), (n, n))}
+        self._rows = {program.seeds[0]: links(np.arange(n), np.arange(n), (n, n))}
 
-        steps = [step for step in program.steps if program.is_linear(step)]
+        steps = [step for step in program.steps if program.varies(step)]
         last_use = {slot: k for k, step in enumerate(steps) for slot in step.inputs}
         for k, step in enumerate(steps):
             try:
@@ -55,13 +55,13 @@ class Pattern:
             except TooDense as error:
                 raise ValueError(self._refusal(step, *error.args)) from None
             self._rows = {s: rows for s, rows in self._rows.items() if last_use.get(s, k + 1) > k}
-        if program.result in program.tangents:
+        if program.result in program.varying:
             rows = self._stacked((program.result,))
             self.readings.append(Reading((program.result,), np.arange(m), n + np.arange(m), rows))
 
     def _follow(self, step: Step) -> None:
         at = Operands(step, self._program, self._known, self._most)
-        slots = tuple(slot for slot in step.inputs if slot in self._program.tangents)
+        slots = tuple(slot for slot in step.inputs if slot in self._program.varying)
         operands, found = self._stacked(slots), dependences(at)
         for k, slot in enumerate(step.outputs):
             size = math.prod(at.results[k])

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Int
 
 from .._linalg.sparse.graph import Indices
-from .._platform.steps import PLACEMENTS, Slot, Step, TangentProgram
+from .._platform.steps import PLACEMENTS, Slot, Step, FlatProgram
 
 Numbers = Int[np.ndarray, "..."]  # Of entries, shaped like their array. -1 stands for none.
 
@@ -36,13 +36,13 @@ class Operands:
     """A step, and what is known of its inputs."""
 
     def __init__(
-        self, step: Step, program: TangentProgram, known: dict[Slot, np.ndarray], most: int
+        self, step: Step, program: FlatProgram, known: dict[Slot, np.ndarray], most: int
     ) -> None:
         self.step, self.params, self.most = step, step.params, most
         self.shapes = [program.shape(slot) for slot in step.inputs]
         self.results = [program.shape(slot) for slot in step.outputs]
         self.values = [known.get(slot) for slot in step.inputs]
-        self.is_tangent = [slot in program.tangents for slot in step.inputs]
+        self.is_tangent = [slot in program.varying for slot in step.inputs]
         self.numbers, self.count = list[Numbers](), 0
         for shape, is_tangent in zip(self.shapes, self.is_tangent, strict=True):
             self.numbers.append(_numbers(shape, self.count) if is_tangent else _none(shape))

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool
 from ..._control import rarely, when_any
 from ..._solution import Status
 from .restarts import Doubt
-from .start import origin
+from .start import off_the_bounds, origin
 from .state import MULTIPLIERS, PENALTY, START, Iteration, Trial
 from .stopping import Verdict
 
@@ -106,7 +106,8 @@ def _starts_badly(state: Iteration, trial: Trial) -> Bool[Array, ""]:
 
 
 def _stranded(trial: Trial, verdict: Verdict) -> Bool[Array, " n"]:
-    """The blind variables that are not at the origin."""
-    problem, x = trial.kkt.problem, trial.kkt.x
-    is_away = jnp.abs(x - origin(problem)) > problem.precision.tol * trial.scales.lengths
-    return verdict.is_blind & is_away & ~problem.is_fixed
+    """The blind variables that are not where a start at the origin would put them."""
+    problem, x, lengths = trial.kkt.problem, trial.kkt.x, trial.scales.lengths
+    start = off_the_bounds(problem, origin(problem), lengths, True)
+    distance = jnp.minimum(jnp.abs(x - origin(problem)), jnp.abs(x - start))
+    return verdict.is_blind & (distance > problem.precision.tol * lengths) & ~problem.is_fixed

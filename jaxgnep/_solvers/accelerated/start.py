@@ -33,8 +33,14 @@ def survey(
             jnp.isfinite(terms) & (presses | (jnp.abs(kkt.gradient) <= _PULLED * terms))
         )
     lengths = typical_lengths(kkt, on_bound)
+    return lengths, off_the_bounds(problem, x, lengths, leaves)
+
+
+def off_the_bounds(
+    problem: Problem, x: Array, lengths: Array, leaves: Bool[Array, " n"] | bool
+) -> Float[Array, " n"]:
     push = _PUSH * jnp.minimum(lengths, problem.upper - problem.lower)
-    return lengths, problem.inside(x, jnp.where(leaves, push, 0))
+    return problem.inside(x, jnp.where(leaves, push, 0))
 
 
 def downhill(

@@ -1,0 +1,139 @@
+"""Large sparse games and uneven firms, beside the solvers that their owners use."""
+
+import resource
+import subprocess
+import sys
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import jax
+import lattices
+import numpy as np
+import public_models as models
+import sparse_peers as peers
+from measure import Row, once, race
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+import jaxgnep as gn
+
+
+def _gigabytes() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def anaheim(folder: Path | None) -> Iterator[Row]:
+    if folder is None:
+        return
+    instance, error, measure, allowed = models.anaheim(folder)
+    (game, x0, params), capacity = instance, instance.params["capacity"]
+    solve, compiling = once(
+        jax.jit(lambda c: gn.solve(game, x0, params | {"capacity": c})).lower(capacity).compile
+    )
+    solution, seconds = once(partial(solve, capacity))
+    yield Row("Anaheim: error", error(solution.x), f" {measure}", None, allowed)
+    yield Row("Anaheim: work", int(solution.stats.factorizations), " factorizations", None, 100)
+    yield Row("Anaheim: the process's memory", _gigabytes(), " GB", None, 8)
+    flows, theirs = once(peers.roads_by_ipopt(params))
+    detail = f"{seconds:.0f} s and {compiling:.0f} s to compile; Ipopt {theirs:.0f} s, "
+    yield Row(
+        "Anaheim, against Ipopt",
+        theirs / seconds,
+        "×",
+        1,
+        None,
+        f"{detail}error {error([flows]):.1g}",
+    )
+
+    program = jax.jit(jax.grad(partial(models.travel_time, instance))).lower(capacity).compile()
+    gradient, both = once(partial(program, capacity))
+    yield Row("Anaheim: gradient in all capacities", both / seconds, " solves", None, 1.2)
+
+    def travel_time(capacity: np.ndarray) -> float:
+        volume = np.sum(solve(capacity).x[0], axis=0)
+        return volume @ (params["free_time"] * (1 + params["b"] * (volume / capacity) ** 4))
+
+    move = 1e-5 * capacity * np.random.default_rng(0).normal(size=capacity.size)
+    difference = (travel_time(capacity + move) - travel_time(capacity - move)) / 2
+    yield Row("Against a central difference", abs(gradient @ move / difference - 1), "", None, 1e-3)
+
+
+def day(folder: Path | None) -> Iterator[Row]:
+    if folder is None:
+        return
+    instance, error, *_ = models.plain_day(folder, 300)
+    program = peers.day_program(instance.params, 150)
+    runs = {"PIQP": peers.by_piqp(program), "Ipopt": peers.by_ipopt(program)}
+    found = race({"ours": partial(gn.solve, *instance), **runs}, rounds=1)
+    ours, cuts = found["ours"], np.flatnonzero(np.diff(instance.params["owner"])) + 1
+    for name in runs:
+        outputs = np.split(found[name].result.reshape(24, -1), cuts, axis=1)
+        detail = (
+            f"{ours.best:.3g} s and {ours.first - ours.best:.0f} s to compile, "
+            f"{ours.result.stats.factorizations} factorizations, error {error(ours.result.x):.1g}; "
+            f"{name} {found[name].best:.3g} s, error {error(outputs):.1g}"
+        )
+        yield Row(
+            f"A day, 300 buses, against {name}", found[name].best / ours.best, "×", detail=detail
+        )
+
+
+def cars(folder: Path | None) -> Iterator[Row]:
+    if folder is None:
+        return
+    data = dict(np.load(folder / "cars.npz"))
+    for start in "observed", "cost":
+        runs = partial(models.car_prices, data, start), peers.cars_by_pyblp(data, start)
+        ours, theirs = race(dict(enumerate(runs)), rounds=3).values()
+        detail = (
+            f"{ours.best:.2g} s and {ours.first - ours.best:.0f} s to compile, error "
+            f"{models.car_error(data, np.asarray(ours.result.x[0])[data['sold']]):.1g}; "
+            f"PyBLP {theirs.best:.2g} s, error {models.car_error(data, theirs.result):.1g}"
+        )
+        yield Row(
+            f"Cars from `{start}`, against PyBLP", theirs.best / ours.best, "×", 1, None, detail
+        )
+
+
+def lattice() -> Iterator[Row]:
+    """Each size has a process of its own, for its peak memory."""
+    small, large = (
+        np.array(subprocess.check_output([sys.executable, __file__, str(side)]).split(), float)
+        for side in (32, 100)
+    )
+    for k, (what, unit) in enumerate([("time", "s"), ("memory", "GB")]):
+        detail = f"{small[k]:.2g} {unit} and {large[k]:.2g} {unit}"
+        growth = large / small
+        yield Row(
+            f"100 × 100 towns over 32 × 32: {what}", growth[k], "×", None, growth[k + 2], detail
+        )
+    yield Row(
+        "100 × 100 towns: gain left",
+        large[4],
+        " of revenue",
+        None,
+        1e-8,
+        f"{large[5]:.0f} s to compile",
+    )
+
+
+def _one_lattice(side: int) -> None:
+    """Prints its time and memory, then those of SciPy's LU of its KKT matrix, and more."""
+    jax.config.update("jax_enable_x64", True)
+    instance = lattices.market(side)
+    ours = race({0: partial(gn.solve, *instance)}, rounds=3)[0]
+    gigabytes, markets = _gigabytes(), instance.params["markets"].ravel()
+    sales = np.flatnonzero(instance.params["has_road"])
+    unit = sparse.eye_array(side**2, format="csr")
+    supply, output = unit[markets[sales]], unit[sales // 5]
+    hessian = supply @ supply.T + sparse.eye_array(sales.size)
+    matrix = sparse.block_array([[hessian, output], [output.T, -unit]], format="csc")
+    options = {"diag_pivot_thresh": 0, "relax": 1, "options": {"SymmetricMode": True}}
+    lu = race({0: partial(splu, matrix, "MMD_AT_PLUS_A", **options)}, rounds=3)[0]
+    gap = lattices.market_gap(instance.params, ours.result.x)
+    print(ours.best, gigabytes, lu.best, lu.result.nnz, gap, ours.first - ours.best)
+
+
+if __name__ == "__main__":
+    _one_lattice(int(sys.argv[1]))
