@@ -14,7 +14,7 @@ def _ipopt(problem: dict, **bounds: object) -> Solve:
 
     options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
     solver = casadi.nlpsol("potential", "ipopt", problem, options)
-    return lambda: np.ravel(solver(x0=0, **bounds)["x"])
+    return lambda: solver(x0=0, **bounds)["x"].full().ravel()
 
 
 def _matrix(matrix: sparse.sparray) -> object:

@@ -174,8 +174,8 @@ class OwnersBlock(Block):
 
     def evaluate(self, x: Float[Array, " n"], multipliers: Multipliers) -> Values:
         players = jnp.arange(self.run.count)
-        gradients = jax.vmap(lambda *each: self._part(self._gradient(x, *each)))(
-            players, multipliers
+        gradients = factored_map(
+            lambda *each: self._part(self._gradient(x, *each)), players, multipliers
         )
         own = jnp.where(players[:, None] == self.run.owner[None], gradients, 0).sum(axis=0)
         return Values(own, self.constraints(x))

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from .optional import find
 from .programs import Program, parts_of
+from .threads import enable_x64
 from .tracing import is_traced
 
 T = TypeVar("T")
@@ -158,7 +159,7 @@ def untransformed(function: Callable[..., T], *arguments: Any) -> T:
     is_wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
     def call() -> T:
-        with find("jax.enable_x64", "jax.experimental.enable_x64")(is_wide):
+        with enable_x64(is_wide):
             return function(*arguments)
 
     with ThreadPoolExecutor(1) as pool:

@@ -3,6 +3,7 @@
 A loop of small kernels keeps only one core busy, so several host threads each call the program.
 """
 
+import functools
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -10,6 +11,7 @@ from contextlib import ExitStack
 from typing import TypeVar
 
 import jax
+from threadpoolctl import ThreadpoolController
 
 from .hardware import Hardware, building_for
 from .optional import find, or_else
@@ -52,10 +54,18 @@ def map_in_threads(function: Callable[[S], T], items: Iterable[S], threads: int)
             return function(item)
 
     pool = ThreadPoolExecutor(threads)
-    try:
-        yield from pool.map(like_the_caller, items)
-    finally:
-        pool.shutdown(cancel_futures=True)
+    # Every core is taken, and LAPACK's own threads would spin on them as they wait.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        try:
+            yield from pool.map(like_the_caller, items)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    """Those of the libraries that are loaded. SciPy's, which JAX calls, comes with this package."""
+    return ThreadpoolController()
 
 
 def _settings() -> list[tuple[Callable, object]]:

@@ -47,10 +47,13 @@ class Factors:
     """Of a matrix whose unknowns are all of about one size."""
 
     def __init__(self, matrix: csc_array) -> None:
-        sums = abs(matrix) @ np.ones(matrix.shape[0])
+        sums = np.bincount(matrix.indices, np.abs(matrix.data), matrix.shape[0])
         self.scale = 1 / np.where(sums > 0, sums, 1)
-        self.matrix = (diags_array(self.scale) @ matrix).tocsc()
-        self.absolute, self.quick = abs(self.matrix), factorize(self.matrix, in_order=True)
+        values, places = matrix.data * self.scale[matrix.indices], (matrix.indices, matrix.indptr)
+        self.matrix = csc_array((values, *places), matrix.shape, copy=True)
+        self.matrix.eliminate_zeros()
+        self.absolute = csc_array((np.abs(values), *places), matrix.shape)
+        self.quick = factorize(self.matrix, in_order=True)
 
     @cached_property
     def careful(self) -> LU | None:
@@ -114,7 +117,9 @@ class HostSolver:
     def _factors(self, entries: np.ndarray) -> np.ndarray:
         """An array of `Factors`, with the leading axes of `entries`."""
         for seen, factors in list(self._recent):
-            if np.array_equal(seen, entries, equal_nan=True):
+            if seen.shape == entries.shape and np.array_equal(
+                seen.view(np.int32), entries.view(np.int32)
+            ):
                 return factors
         factors = np.empty(entries.shape[:-1], object)
         for index in np.ndindex(factors.shape):
