@@ -8,12 +8,14 @@ nav:
   - derivatives.md
   - batches.md
   - jax.md
+  - sparse.md
   - structure.md
   - failures.md
   - precision.md
   - plots.md
   - benchmarks.md
   - api.md
+  - gams.md
   - nashopt.md
   - paper.md
   - architecture.md

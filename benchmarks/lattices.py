@@ -53,7 +53,7 @@ def _membrane_force(x: PyTree, p: PyTree) -> Array:
 
 
 def obstacle(side: int, sparse: bool = True) -> gn.games.Instance:
-    """A loaded membrane on the unit square between two obstacles: problem B of Dembo and Tulowitzki."""
+    """A loaded membrane between two obstacles, which is Dembo and Tulowitzki's problem B."""
     points = np.arange(1, side + 1) / (side + 1)
     wave = np.outer(np.sin(9.2 * points), np.sin(9.3 * points))
     params = {"floor": wave**3, "ceiling": wave**2 + 0.02, "force": 1.0}

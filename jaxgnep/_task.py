@@ -85,8 +85,8 @@ class Task(eqx.Module):
         A sparse game has none, since a second program would search for the pattern again.
         """
         solver = self.solver._common_path()
-        is_whole = solver is None or self.log or self.game.sparse
-        return None if is_whole else replace(self, solver=solver)
+        is_whole = self.log or self.game.sparse
+        return None if solver is None or is_whole else replace(self, solver=solver)
 
     def run(self) -> Solution:
         lowered = Lowered(self)

@@ -28,6 +28,7 @@ SHINDO = {"coefficients": np.array([10.0, 9, 9]), "units": np.ones(4), "rows": n
 JOSEPHY = SHINDO | {"coefficients": np.array([3.0, 3, 1])}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_other_units", [False, True])
 @pytest.mark.parametrize(
     "params, solutions", [(SHINDO, [DEGENERATE, REGULAR]), (JOSEPHY, [DEGENERATE])]
@@ -59,6 +60,7 @@ def mathiesen(**bounds):
     return gn.Game({"activity": gn.Operator(_activity, lower=0.0), "prices": markets})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "game",
     [mathiesen(lower=0.0), mathiesen(lower=[0.0, 1.0, 0.0], upper=[np.inf, 1.0, np.inf])],
@@ -77,6 +79,7 @@ def test_mathiesens_economy_has_its_published_equilibria(game):
             assert_close([x["activity"], x["prices"] / x["prices"][1]], [activity, prices], 1e-6)
 
 
+@pytest.mark.slow
 def test_prices_that_all_fall_to_zero_are_no_equilibrium():
     starts = 10 ** np.random.default_rng(0).uniform(-1, 2, (100, 4))
     x0 = {"activity": starts[:, 0], "prices": starts[:, 1:]}
@@ -100,6 +103,7 @@ def test_a_pure_rotation_is_solved(solver):
     assert_close(gn.solve(ROTATION, [np.zeros(2)], p, solver=solver).x, rotation_solution(p))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.jacrev, jax.hessian])
 def test_a_rotation_has_the_derivatives_of_its_closed_form(derivative):
     p = jnp.array([1.0, -2, 0.5])
@@ -118,6 +122,7 @@ def _producer(x, i, p):
     return p["slopes"][i] * x["output"][i] ** 2 / 2 - x["price"] * x["output"][i]
 
 
+@pytest.mark.slow
 def test_a_price_clears_the_market_beside_players(capsys):
     clearing = gn.Operator(lambda x, p: x["output"].sum() - (p["size"] - x["price"]), lower=0.0)
     game = gn.Game({"output": gn.Population(_producer, lower=0.0), "price": clearing})
@@ -167,6 +172,7 @@ def test_the_verdict_on_an_operator_does_not_depend_on_its_units(factor):
     assert not gn.verify(KOJIMA, [1.001 * REGULAR], params).is_equilibrium
 
 
+@pytest.mark.slow
 def test_a_problem_with_no_solution_fails():
     game = gn.Game([gn.Operator(lambda x, _: -1 - x[0] ** 2, lower=0.0)])
     with pytest.warns(RuntimeWarning, match="failed"):

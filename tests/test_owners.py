@@ -71,6 +71,7 @@ def test_every_ownership_shares_one_program():
     assert solved(GAME, before, PARAMS).stats.factorizations <= 1
 
 
+@pytest.mark.slow
 def test_the_program_does_not_grow_with_the_number_of_firms():
     def length(firms):
         owner = np.arange(40) % firms
@@ -82,6 +83,7 @@ def test_the_program_does_not_grow_with_the_number_of_firms():
     assert length(3) == length(30)
 
 
+@pytest.mark.slow
 def test_a_shared_constraint_with_weights_binds_owners_as_it_does_players():
     weights = np.array([1.0, 9.0, 2.0, 0.5])
     game, x0, prices = as_players(OWNER, shared_ineq=price_cap, weights=list(weights[[0, 2, 3]]))
@@ -92,6 +94,7 @@ def test_a_shared_constraint_with_weights_binds_owners_as_it_does_players():
     assert_close(found.multipliers.shared_ineq, expected.multipliers.shared_ineq)
 
 
+@pytest.mark.slow
 def test_each_owner_may_have_its_own_multiplier():
     game = as_owners(shared_ineq=price_cap, variational=False)
     found = solved(game, START, PARAMS)
@@ -100,6 +103,7 @@ def test_each_owner_may_have_its_own_multiplier():
     assert gn.verify(game, found, PARAMS).is_equilibrium
 
 
+@pytest.mark.slow
 def test_verify_judges_each_firm(capsys):
     game, x0, prices = as_players(OWNER)
     expected, found = gn.verify(game, x0, MARKET), gn.verify(GAME, START, PARAMS)
@@ -111,6 +115,7 @@ def test_verify_judges_each_firm(capsys):
     assert "owner 3 of player 0 can gain" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("derivative", [jax.jacfwd, jax.hessian])
 def test_derivatives_are_those_of_separate_players(derivative):
     game, x0, prices = as_players(OWNER)
@@ -124,6 +129,7 @@ def test_derivatives_are_those_of_separate_players(derivative):
     assert_close(*(jax.jit(derivative(f))(MARKET["cost"]) for f in (of_owners, of_players)), 1e-6)
 
 
+@pytest.mark.slow
 def test_an_owner_at_a_saddle_moves_on_and_one_that_only_seems_so_stays():
     def objectives(x, _):
         a, b, c, d = x[0]
@@ -158,6 +164,7 @@ def test_a_large_market_with_padding_needs_no_array_of_all_cross_effects():
     assert found.stats.factorizations <= 12
 
 
+@pytest.mark.slow
 def test_an_owner_out_of_range_is_named_and_fails_alone_in_a_batch():
     wrong = np.array([2, 0, 4, 3, 0, 2])
     for call in gn.solve, gn.verify:

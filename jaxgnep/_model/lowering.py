@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from .._linalg.limit import DenseLimit
 from .._partition import Even, Owned, Partition
@@ -127,14 +127,12 @@ def player_bounds(game: Game, key: Any, x: PyTree, params: PyTree) -> tuple[PyTr
     return side("lower", -np.inf), side("upper", np.inf)
 
 
-def owner_of(game: Game, key: Any, x: PyTree, params: PyTree) -> Int[Array, " size"]:
-    """Who sets each entry of the strategy of `Owners`."""
+def owner_of(game: Game, key: Any, x: PyTree, params: PyTree) -> Any:
+    """Who sets each entry of `Owners`. If known, it stays known, which a sparse game can use."""
     owner, what = game.players[key].owner, f"`owner` of {label(key)}"
     with blaming(what):
         owner = owner(params) if callable(owner) else owner
-        owner = (
-            owner if is_traced(owner) else np.asarray(owner)
-        )  # A sparse game can use its values.
+        owner = owner if is_traced(owner) else np.asarray(owner)
     if not jnp.issubdtype(owner.dtype, jnp.integer):
         raise TypeError(f"{what} must hold integers, but its dtype is {owner.dtype}.")
     if owner.shape != x[key].shape:

@@ -105,7 +105,7 @@ class FlatProgram:
         return slot
 
     def _inline(self, program: Program, inputs: Sequence[Slot]) -> list[Slot]:
-        body = getattr(program, "jaxpr", program)
+        body: Program = getattr(program, "jaxpr", program)
         slots = dict(zip(body.invars, inputs, strict=True))
         for variable, value in zip(body.constvars, getattr(program, "consts", ()), strict=True):
             slots[variable] = self._constant(value, variable.aval)

@@ -1,1 +1,1 @@
-"""The sparse derivative of a JAX function. Nothing here knows of games."""
+"""Derivatives that use the structure of a JAX function's program. Nothing here knows of games."""

@@ -15,7 +15,7 @@ from .._linalg.sparse.own import links
 from .._linalg.sparse.shortcuts import Shortcuts
 from .._platform.colouring import colour_columns
 from .._platform.shards import axes_of_type, vary
-from .._platform.steps import Slot, FlatProgram, untransformed
+from .._platform.steps import FlatProgram, Slot, untransformed
 from .pattern import Pattern
 
 _UNCUT = -2  # In the place of a colour.

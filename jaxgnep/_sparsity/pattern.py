@@ -13,7 +13,7 @@ from scipy.sparse import csr_array, vstack
 
 from .._linalg.sparse.graph import Indices
 from .._linalg.sparse.own import links
-from .._platform.steps import Slot, Step, FlatProgram
+from .._platform.steps import FlatProgram, Slot, Step
 from .rules import Dependence, Operands, TooDense, dependences
 
 _WIDE = 8  # An entry that depends on more vertices than this is cut.

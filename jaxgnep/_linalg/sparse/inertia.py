@@ -1,10 +1,13 @@
 """The curvature of every player's own block of a graph's matrix, found on the host."""
 
+from functools import cached_property
+
 import numpy as np
 from jaxtyping import Bool, Float
 from scipy.sparse import block_array, csr_array, diags_array, eye_array
 
 from ..._platform.superlu import LU, factorize
+from .graph import Indices
 from .lu import Vector, fill_reducing_order
 from .own import OwnPart
 
@@ -60,7 +63,10 @@ class OwnBlocks:
         self.matrix, self.n, self.count = ((matrix + matrix.T) / 2).tocsc(), n, count
         self.owners = np.concatenate([part.owners[:n], part.owners[nodes], part.owners[nodes]])
         self.pairs = np.bincount(part.owners[nodes], minlength=count)
-        self._order = None
+
+    @cached_property
+    def _order(self) -> Indices:
+        return fill_reducing_order(self.matrix)
 
     def are_definite(self, diagonal: Vector) -> Bool[np.ndarray, " players"]:
         own = self.matrix.diagonal()
@@ -91,8 +97,6 @@ class OwnBlocks:
 
     def _factorize(self, diagonal: Vector) -> tuple[LU | None, Bool[np.ndarray, " players"]]:
         matrix = self.matrix + diags_array(np.pad(diagonal, (0, self.owners.size - self.n)))
-        if self._order is None:
-            self._order = fill_reducing_order(matrix.tocsc())
         factors = factorize(matrix[self._order][:, self._order].tocsc(), in_order=True)
         if factors is None:
             return None, np.zeros(self.count, bool)

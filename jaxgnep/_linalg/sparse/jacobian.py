@@ -64,7 +64,7 @@ class SparseJacobian(StructuredJacobian):
         """The host can afford the exact test, which also passes a convex cost of a total."""
         flat = np.full(balance.size, Precision.of(balance.dtype).flat)
 
-        def test(blocks: OwnBlocks) -> np.ndarray:
+        def test(blocks: OwnBlocks) -> Any:
             return blocks.are_definite(flat).all()
 
         return self._on_the_host(test, jnp.zeros((), bool), players, balance)
@@ -114,7 +114,7 @@ class SparseJacobian(StructuredJacobian):
 
     def _on_the_host(
         self,
-        test: Callable[..., np.ndarray],
+        test: Callable[..., Any],
         otherwise: Array,
         players: Partition,
         balance: Float[Array, " n"],

@@ -2,6 +2,7 @@
 
 from collections import deque
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
@@ -67,9 +68,10 @@ class Factors:
         return np.full_like(rhs, np.nan) if solution is None else solution
 
     def _refined(self, factors: LU | None, rhs: Vector) -> Vector | None:
+        if factors is None:
+            return None
         best, residual, least = np.zeros_like(rhs), rhs, np.inf
-        for _ in range(_REFINEMENTS if factors else 0):
-            assert factors is not None
+        for _ in range(_REFINEMENTS):
             solution = best + factors.solve(residual)
             residual, size = rhs - self.matrix @ solution, np.abs(solution)
             terms = self.absolute @ size + np.abs(rhs) + _FLOOR * size.max()
@@ -135,6 +137,7 @@ class HostSolver:
         sides = np.broadcast_to(np.asarray(rhs, np.float64), (*shape, self.size))
         solutions = np.full(sides.shape, np.nan, rhs.dtype)
         for index in np.ndindex(shape):
-            if factors[index] is not None and np.isfinite(sides[index]).all():
-                solutions[index][order] = factors[index].solve(sides[index][order])
+            its: Any = factors[index]
+            if its is not None and np.isfinite(sides[index]).all():
+                solutions[index][order] = its.solve(sides[index][order])
         return solutions

@@ -43,7 +43,8 @@ class OwnPart:
         found = np.searchsorted(keys, wanted)
         exists = np.all(keys[found] == wanted, axis=0)
         names = np.where(vertices < n + m, vertices, n + m + np.arange(vertices.size))
-        own, kept = Graph.of(*names[found[:, exists]], (m, n))
+        targets, sources = names[found[:, exists]]
+        own, kept = Graph.of(targets, sources, (m, n))
 
         of_vertices = np.concatenate([of_columns, of_rows, np.zeros(own.size - n - m, int)])
         of_vertices[own.targets] = owners[exists][kept]

@@ -18,7 +18,7 @@ class _Joins(NamedTuple):
     first: Index
     second: Index
     edges: Index
-    count: int
+    size: int
 
 
 class Shortcuts(NamedTuple):

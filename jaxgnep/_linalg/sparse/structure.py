@@ -40,9 +40,8 @@ class Structure:
     @cached_property
     def solver(self) -> HostSolver:
         """For the entries on the edges, followed by the diagonal."""
-        return HostSolver(
-            *(np.append(ends, np.arange(self.size)) for ends in self.edges), self.size
-        )
+        rows, columns = (np.append(ends, np.arange(self.size)) for ends in self.edges)
+        return HostSolver(rows, columns, self.size)
 
     @cached_property
     def diagonal(self) -> OwnPart:
