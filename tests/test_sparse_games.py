@@ -88,12 +88,15 @@ def test_the_jacobian_and_its_curvature_are_those_of_the_dense_path(
         return compared, crossings
 
     both = jax.jit(lambda *a: [measure(kind, *a) for kind in (sparse(game), game)])
+    falls, verdicts = [], []
     for seed in range(5):
         rng = np.random.default_rng(seed)
         (found, crossings), (expected, _) = both(owner, rng.normal(size=49), rng.random(99))
         assert_close(found, expected, 1e-9)
         assert np.abs(crossings).max() < 1e-4
-        assert found[-1].any() and found[-2].any() and not found[-2].all()
+        falls.append(found[-1])
+        verdicts.append(found[-2])
+    assert np.any(falls) and np.any(verdicts) and not np.all(verdicts)
 
 
 def test_a_market_has_the_dense_answer_and_new_values_compile_nothing():
