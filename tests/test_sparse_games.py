@@ -229,6 +229,15 @@ def test_players_too_large_for_dense_matrices_are_verified_and_diagnosed(capsys)
 
 
 @slow
+def test_a_game_with_too_many_constraints_for_the_test_of_its_derivative_is_diagnosed(capsys):
+    player = gn.Player(lambda x, _: (x[0] - 2) ** 2, ineq=lambda x, _: x[0] - np.arange(1.0, 31))
+    game = gn.Game([player], sparse=True, dense_limit=20)
+    gn.diagnose(game, solved(game, [0.0]))
+    report = capsys.readouterr().out
+    assert "Equilibrium: yes" in report and "Derivative: not tested" in report
+
+
+@slow
 def test_an_obstacle_problem_of_40000_variables_is_solved_and_verified():
     game, x0, params = lattices.obstacle(200)
     found = solved(game, x0, params)

@@ -116,7 +116,11 @@ def _uniqueness(game: Game, x: PyTree, params: PyTree) -> Iterator[str]:
         verdict = "monotone here but not strongly, so equilibria may form a continuum"
     yield f"Pseudo-gradient: {verdict} (modulus {local.modulus:.3g})."
     if isinstance(x, Solution) and x.success:
-        found = sensitivity(game, x, params)
+        try:
+            found = sensitivity(game, x, params)
+        except TooLarge:
+            yield "Derivative: not tested, as that needs dense matrices."
+            return
         yield (
             f"Derivative: {'unique' if found.is_unique else 'not unique'}, with condition number "
             f"{found.condition_number:.3g} and {found.weakly_active} weakly active constraints."

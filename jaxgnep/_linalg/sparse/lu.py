@@ -1,5 +1,6 @@
 """Linear systems of one pattern, solved on the host by SciPy's SuperLU, in float64."""
 
+import threading
 from collections import deque
 from functools import cached_property
 from typing import Any
@@ -93,6 +94,7 @@ class HostSolver:
     def __init__(self, rows: Indices, columns: Indices, size: int) -> None:
         self.rows, self.columns, self.size = rows, columns, size
         self._recent = deque[tuple[np.ndarray, np.ndarray]](maxlen=jax.local_device_count())
+        self._lock = threading.Lock()
 
     def __call__(self, entries: Float[Array, " count"], rhs: Float[Array, " size"]) -> Array:
         result = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
@@ -118,20 +120,21 @@ class HostSolver:
 
     def _factors(self, entries: np.ndarray) -> np.ndarray:
         """An array of `Factors`, with the leading axes of `entries`."""
+        bits = entries.view(np.int32)  # So that NaN equals itself.
         for seen, factors in list(self._recent):
-            if seen.shape == entries.shape and np.array_equal(
-                seen.view(np.int32), entries.view(np.int32)
-            ):
+            if np.array_equal(seen, bits):
                 return factors
         factors = np.empty(entries.shape[:-1], object)
         for index in np.ndindex(factors.shape):
             factors[index] = self._factorize(entries[index])
-        self._recent.appendleft((entries.copy(), factors))
+        self._recent.appendleft((bits.copy(), factors))
         return factors
 
     @np.errstate(all="ignore")
     def _solve(self, entries: Array, rhs: Array) -> np.ndarray:
-        factors, order = self._factors(np.asarray(entries)), self._analysis[0]
+        with self._lock:  # The threads of a batch must all use one order.
+            order = self._analysis[0]
+        factors = self._factors(np.asarray(entries))
         shape = np.broadcast_shapes(factors.shape, rhs.shape[:-1])
         factors = np.broadcast_to(factors, shape)
         sides = np.broadcast_to(np.asarray(rhs, np.float64), (*shape, self.size))
