@@ -11,6 +11,7 @@ class Precision(NamedTuple):
     tol: float  # The default tolerance.
     verify_tol: float  # That of `verify`, which must pass what the solvers return.
     floor: float  # A value below this part of its typical size is judged as if it had that size.
+    residue: float  # A slack below this part of its typical size is other constraints' rounding.
     closest: float  # No iterate comes nearer than this to a bound at zero.
     shortest: float  # A shorter length of a variable on a bound comes of a root's infinite slope.
     longest: float  # A longer length comes of a vanishing slope, or of a bound that means "none".
@@ -33,6 +34,7 @@ _DOUBLE = Precision(
     tol=1e-8,
     verify_tol=1e-6,
     floor=1e-6,
+    residue=2e-13,
     closest=1e-100,
     shortest=1e-15,
     longest=1e18,
@@ -50,6 +52,7 @@ _SINGLE = Precision(
     tol=1e-4,
     verify_tol=1e-3,
     floor=1e-2,
+    residue=1e-7,
     closest=1e-18,
     shortest=1e-7,
     longest=1e12,

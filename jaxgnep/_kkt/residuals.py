@@ -52,7 +52,8 @@ class Errors(NamedTuple):
         at_pole = near & (change < -_POLE * force) & (change > -_STEEPEST_POLE * force)
 
         influence = kkt.multipliers * absolute.transpose().times_a(reciprocal(terms))
-        slackness = jnp.minimum(jnp.maximum(-constraints, 0) / sizes, influence)
+        slack = jnp.maximum(-constraints - problem.precision.residue * scales.constraints, 0)
+        slackness = jnp.minimum(slack / sizes, influence)
         return Errors(
             violations=kkt.violation / sizes,
             outside=jnp.maximum(-kkt.gap, 0) / lengths,
