@@ -8,7 +8,7 @@ from scipy import sparse
 
 Solve = Callable[[], np.ndarray]
 
-# The best of ten settings tried on Anaheim, and nine times as fast as the defaults.
+# The best of nine settings tried on Anaheim, and nine times as fast as the defaults.
 _TUNED = {"mu_strategy": "adaptive", "mumps_permuting_scaling": 0, "mumps_pivot_order": 5}
 
 

@@ -77,7 +77,7 @@ def as_traced(tree: PyTree, dtype: np.dtype) -> PyTree:
 def cast(value: Any, dtype: np.dtype) -> ArrayLike:
     """One real array. Host values stay on the host, which is faster outside `jit`."""
     leaves = jax.tree.leaves(value)
-    if any(isinstance(leaf, str) or jnp.iscomplexobj(leaf) for leaf in leaves):
+    if any(isinstance(leaf, str) or np.iscomplexobj(leaf) for leaf in leaves):
         raise TypeError(f"got {value!r}")
     if any(isinstance(leaf, jax.Array) for leaf in leaves):
         ready = isinstance(value, jax.Array) and value.dtype == dtype and not value.weak_type

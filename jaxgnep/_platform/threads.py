@@ -5,6 +5,7 @@ A loop of small kernels keeps only one core busy, so several host threads each c
 
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -60,6 +61,17 @@ def map_in_threads(function: Callable[[S], T], items: Iterable[S], threads: int)
             yield from pool.map(like_the_caller, items)
         finally:
             pool.shutdown(cancel_futures=True)
+
+
+def once(function: Callable[[], T]) -> Callable[[], T]:
+    """Cached, and run only once even if several threads ask at the same time."""
+    cached, lock = functools.cache(function), threading.Lock()
+
+    def call() -> T:
+        with lock:
+            return cached()
+
+    return call
 
 
 @functools.cache

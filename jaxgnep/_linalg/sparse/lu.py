@@ -1,6 +1,5 @@
 """Linear systems of one pattern, solved on the host by SciPy's SuperLU, in float64."""
 
-import threading
 from collections import deque
 from functools import cached_property
 from typing import Any
@@ -12,6 +11,7 @@ from scipy.sparse import csc_array, diags_array
 
 from ..._platform.shards import vary, varying_axes
 from ..._platform.superlu import LU, factorize, minimum_degree_order
+from ..._platform.threads import once
 from .graph import Indices
 
 # Each equation's residual is measured against its own terms, and this part of the largest unknown.
@@ -94,15 +94,14 @@ class HostSolver:
     def __init__(self, rows: Indices, columns: Indices, size: int) -> None:
         self.rows, self.columns, self.size = rows, columns, size
         self._recent = deque[tuple[np.ndarray, np.ndarray]](maxlen=jax.local_device_count())
-        self._lock = threading.Lock()
+        self._analysis = once(self._analyse)  # The threads of a batch must all use one order.
 
     def __call__(self, entries: Float[Array, " count"], rhs: Float[Array, " size"]) -> Array:
         result = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
         solution = jax.pure_callback(self._solve, result, entries, rhs, vmap_method="expand_dims")
         return vary(solution, varying_axes((entries, rhs)))
 
-    @cached_property
-    def _analysis(self) -> tuple[Indices, Indices, csc_array]:
+    def _analyse(self) -> tuple[Indices, Indices, csc_array]:
         """The order of the unknowns, the place of each entry, and the pattern in that order."""
         shape, ones = (self.size, self.size), np.ones(self.rows.size)
         order = fill_reducing_order(csc_array((ones, (self.rows, self.columns)), shape))
@@ -114,7 +113,7 @@ class HostSolver:
     def _factorize(self, entries: np.ndarray) -> Factors | None:
         if not np.isfinite(entries).all():
             return None
-        _, places, pattern = self._analysis
+        _, places, pattern = self._analysis()
         values = np.bincount(places, entries)
         return Factors(csc_array((values, pattern.indices, pattern.indptr), pattern.shape))
 
@@ -132,8 +131,7 @@ class HostSolver:
 
     @np.errstate(all="ignore")
     def _solve(self, entries: Array, rhs: Array) -> np.ndarray:
-        with self._lock:  # The threads of a batch must all use one order.
-            order = self._analysis[0]
+        order = self._analysis()[0]
         factors = self._factors(np.asarray(entries))
         shape = np.broadcast_shapes(factors.shape, rhs.shape[:-1])
         factors = np.broadcast_to(factors, shape)
