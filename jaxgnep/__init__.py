@@ -10,14 +10,21 @@ from ._analysis.sensitivity import Sensitivity, sensitivity
 from ._analysis.starts import random_starts
 from ._analysis.verify import BestResponse, Verification, best_response, verify
 from ._batch.solve import solve_batch
-from ._horizon import Rollout, receding_horizon
+from ._feedback import Feedback, feedback_gains
+from ._horizon import Planner, Rollout, Tick, receding_horizon, shift_plan
 from ._learning.fit import Fit, fit
 from ._learning.layer import EquilibriumLayer
 from ._model.aggregative import AggregativeGame
 from ._model.game import Game
 from ._model.layout import Multipliers
 from ._model.players import Operator, Owners, Player, Population
-from ._model.trajectory import Trajectory, TrajectoryGame, TrajectoryPlayer
+from ._model.trajectory import (
+    SharedState,
+    Trajectory,
+    TrajectoryGame,
+    TrajectoryPlayer,
+    TrajectoryPopulation,
+)
 from ._solution import History, Residuals, Solution, Stats, Status
 from ._solve import solve
 from ._solvers.accelerated import AcceleratedALM
@@ -31,6 +38,7 @@ __all__ = [
     "Equilibria",
     "EquilibriumLayer",
     "ErrorBound",
+    "Feedback",
     "Fit",
     "Game",
     "History",
@@ -38,6 +46,7 @@ __all__ = [
     "Multipliers",
     "Operator",
     "Owners",
+    "Planner",
     "Player",
     "Population",
     "Qualification",
@@ -45,18 +54,22 @@ __all__ = [
     "Residuals",
     "Rollout",
     "Sensitivity",
+    "SharedState",
     "Solution",
     "Stats",
     "Status",
+    "Tick",
     "Trajectory",
     "TrajectoryGame",
     "TrajectoryPlayer",
+    "TrajectoryPopulation",
     "Verification",
     "best_response",
     "constraint_qualifications",
     "diagnose",
     "error_bound",
     "feasibility_game",
+    "feedback_gains",
     "find_equilibria",
     "fit",
     "games",
@@ -64,6 +77,7 @@ __all__ = [
     "random_starts",
     "receding_horizon",
     "sensitivity",
+    "shift_plan",
     "solve",
     "solve_batch",
     "verify",

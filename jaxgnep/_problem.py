@@ -43,6 +43,7 @@ class Problem(eqx.Module):
     variables: Partition
     rows: Partition
     is_operator: Bool[Array, " n"] | None  # Its function is no gradient. None if there is none.
+    is_bystander: Bool[Array, " n"] | None  # Its player is known to have no objective. Likewise.
     dense_limit: DenseLimit = eqx.field(static=True)
     has_upper: bool = eqx.field(static=True)  # If not, the solvers can skip some work.
 
@@ -78,6 +79,10 @@ class Problem(eqx.Module):
     def where_minimising(self, values: Float[Array, " n"]) -> Float[Array, " n"]:
         """Zero for the variables of an operator, which has no objective to go down."""
         return values if self.is_operator is None else jnp.where(self.is_operator, 0, values)
+
+    def among_its_like(self, lengths: Float[Array, " n"]) -> Float[Array, " n"]:
+        """A structure may know that some variables are one quantity, and so of one size."""
+        return lengths
 
     def frame(self) -> dict[str, Any]:
         """The fields that every problem has, to build another kind with."""

@@ -156,9 +156,11 @@ def trajectories(x: PyTree, *, entries: tuple[int, int] = (0, 1), ax: Axes | Non
         raise TypeError("`trajectories` needs a Trajectory for each player.")
     ax = _axes(ax)
     for key, trajectory in players.items():
-        path = np.asarray(trajectory.states)[:, entries]
-        (line,) = ax.plot(*path.T, marker=".", label=f"player {key}")
-        ax.plot(*path[0], "s", color=line.get_color())
+        paths = np.asarray(trajectory.states)[..., entries]
+        for index in np.ndindex(paths.shape[:-2]):
+            label = f"player {key}" + "".join(f", member {i}" for i in index)
+            (line,) = ax.plot(*paths[index].T, marker=".", label=label)
+            ax.plot(*paths[index][0], "s", color=line.get_color())
     return _finish(ax, *(f"state[{entry}]" for entry in entries))
 
 

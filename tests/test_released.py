@@ -62,8 +62,27 @@ def test_every_name_argument_and_attribute_is_still_there():
         arguments = now[name]["arguments"]
         positional = [each for each in then["arguments"] if each[1] != "KEYWORD_ONLY"]
         assert arguments[: len(positional)] == positional, name
-        assert all(each in arguments for each in then["arguments"]), name
+        for each in then["arguments"]:  # One that was required may have gained a default.
+            assert each in arguments or [*each[:2], True] in arguments, name
         assert all(each[2] for each in arguments if each not in then["arguments"]), name
+
+
+def cart():
+    player = gn.TrajectoryPlayer(
+        lambda s, u, t, p: s + u,
+        lambda s, u, t, p: (s[0][0] - p) ** 2 + u[0][0] ** 2,
+        initial_state=np.zeros(1),
+        control_bounds=(-1.0, 0.5),
+    )
+    return gn.TrajectoryGame([player]), [np.zeros((2, 1))], np.array(2.0)
+
+
+def test_a_stored_trajectory_and_its_layer_open():
+    stored = pickle.loads((RELEASED / "trajectory.pickle").read_bytes())
+    assert isinstance(stored.x[0], gn.Trajectory)
+    assert_close(stored.x, [0.5, 1, 0.5, 0.5], 1e-6)
+    like = gn.EquilibriumLayer(*cart()[:2], jax.numpy.array(0.0))
+    assert eqx.tree_deserialise_leaves(RELEASED / "trajectory_layer.eqx", like).params == 2
 
 
 def test_each_status_keeps_its_number():

@@ -16,7 +16,8 @@ from jaxgnep._task import Lowered, Task
 
 
 def dense(game):
-    return gn.Game(game.players, shared_ineq=game.shared_ineq, shared_eq=game.shared_eq)
+    shared = {"shared_ineq": game.shared_ineq, "shared_eq": game.shared_eq}
+    return gn.Game(game.players, **shared, weights=game.weights)
 
 
 def _uneven_trajectories():
@@ -58,12 +59,49 @@ def _uneven_aggregate():
         lower=0.0,
         shared_ineq=lambda total, p: [total[0] - p["cap"], 2 * (total[0] - p["cap"])],
         shared_eq=lambda total, p: total[1] - 2,
+        weights=lambda p: 1 + p["bend"] * jnp.arange(4.0),
     )
     params = {"want": np.random.default_rng(0).uniform(0, 5, (4, 3)), "bend": 0.1, "cap": 3.0}
     return game, [{"size": np.ones(4), "use": np.ones((4, 3))}], params
 
 
-CASES = {"trajectory": _uneven_trajectories(), "aggregative": _uneven_aggregate()}
+def _uneven_commons():
+    """A population and a player with no state of its own steer one, under every kind of term."""
+    crew = gn.TrajectoryPopulation(
+        lambda s, u, t, i, p: s + jnp.tanh(u) / 2,
+        lambda s, u, t, i, p: (s["lake"][0] - p["wish"][i]) ** 2 + u["crew"][i] @ u["crew"][i],
+        initial_state=lambda p: p["wish"][:, None] * jnp.ones((1, 2)) / 4,
+        change_cost=lambda change, t, i, p: p["wish"][i] * change @ change,
+        initial_control=lambda p: p["wish"] / 10,
+        eq=lambda s, u, t, i, p: u["crew"][i, 0] - 2 * u["crew"][i, 1],
+        terminal_ineq=lambda s, i, p: s["crew"][i] + s["lake"] - 2,
+        state_bounds=(None, 0.8),
+    )
+    guard = gn.TrajectoryPlayer(
+        None,
+        lambda s, u, t, p: jnp.sum(u["guard"] ** 2) + s["lake"][1] ** 2,
+        terminal_eq=lambda s, p: s["lake"][1] - 0.1,
+    )
+    lake = gn.SharedState(
+        lambda s, u, t, p: 0.8 * jnp.sin(s["lake"]) + u["guard"] + (u["crew"] * s["crew"]).sum(0),
+        initial_state=[0.1, 0.2],
+    )
+    game = gn.TrajectoryGame(
+        {"crew": crew, "guard": guard, "lake": lake},
+        shared_ineq=lambda s, u, t, p: s["lake"][0] + u["crew"][0, 0] / 4 - p["cap"],
+        shared_eq=lambda s, u, t, p: u["guard"][0] - u["crew"][1, 1] / 2,
+        terminal_ineq=lambda s, p: s["crew"].sum() - 5,
+        weights=lambda p: {"crew": p["wish"], "guard": 0.7},
+    )
+    params = {"wish": np.array([1.0, 1.5]), "cap": 0.4}
+    return game, {"crew": np.zeros((2, 4, 2)), "guard": np.zeros((4, 2))}, params
+
+
+CASES = {
+    "trajectory": _uneven_trajectories(),
+    "commons": _uneven_commons(),
+    "aggregative": _uneven_aggregate(),
+}
 each_structure = pytest.mark.parametrize(("game", "x0", "params"), CASES.values(), ids=CASES)
 
 

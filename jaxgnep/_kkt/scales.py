@@ -57,6 +57,8 @@ class Scales(NamedTuple):
         of_players, of_rows = mean_costs(problem, objective * lengths)
         slope = jnp.abs(kkt.objective_gradient)
         work = problem.variables.spread(problem.variables.mean(slope * lengths))
+        if problem.is_bystander is not None:  # Its forces may be no more than rounding.
+            work = jnp.where(problem.is_bystander, of_players, work)
         # A bound takes up the forces on a variable that is near it.
         forces = absolute.times_b(jnp.abs(kkt.multipliers)) * jnp.clip(kkt.gap / lengths, 0, 1)
         felt = jnp.maximum(objective + forces, jnp.where(slope == 0, work / lengths, 0))
@@ -102,6 +104,8 @@ def mean_costs(
 
     A player with no objective has no unit of its own, and borrows the largest.
     """
+    if problem.is_bystander is not None:
+        costs = jnp.where(problem.is_bystander, 0, costs)
     means = problem.variables.mean(costs)
     means = first_known(means, first_known(means.max(), 1.0))
     shared = jnp.mean(means * problem.weights, keepdims=True)

@@ -3,13 +3,13 @@
 It is solved by a backward sweep and a forward one, in time and memory linear in the stages.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Shaped
+from jaxtyping import Array, Bool, Float
 
 from .._control import scan
 from .._partition import Partition
@@ -18,56 +18,8 @@ from .._precision import Precision
 from .curvature import Blocks, are_dominant, balanced, projectors
 from .elimination import Factors, factorize, solve_definite
 from .jacobian import Direction, NewtonSystem, Resolve
+from .stages import Chain
 from .structured import StructuredJacobian, times
-
-
-@dataclass(frozen=True)
-class Stages:
-    """A flat vector that is a series of arrays of shape (count, width), one for each width."""
-
-    count: int
-    widths: tuple[int, ...]
-
-    @property
-    def size(self) -> int:
-        return self.count * sum(self.widths)
-
-    def split(self, flat: Shaped[Array, " size"]) -> Shaped[Array, "count width"]:
-        parts = jnp.split(flat, self.count * np.cumsum(self.widths[:-1], dtype=int))
-        pairs = zip(parts, self.widths, strict=True)
-        return jnp.hstack([part.reshape(self.count, width) for part, width in pairs])
-
-    def join(self, table: Shaped[Array, "count width"]) -> Shaped[Array, " size"]:
-        parts = jnp.split(table, np.cumsum(self.widths[:-1], dtype=int), axis=1)
-        return jnp.concatenate([part.ravel() for part in parts])
-
-
-@dataclass(frozen=True)
-class Chain:
-    """A stage's window is the `carried` variables of the stage before, and then its own."""
-
-    variables: Stages
-    rows: Stages
-    carried: tuple[int, ...]
-
-    def windows(self, flat: Shaped[Array, " n"], before: Array | None = None) -> Array:
-        """`before` stands for what the first stage would inherit. By default it is zero."""
-        own = self.variables.split(flat)
-        passed = own[:, np.array(self.carried)]
-        first = jnp.zeros_like(passed[0]) if before is None else before
-        return jnp.hstack([jnp.vstack([first, passed[:-1]]), own])
-
-    def add_up(self, windows: Float[Array, "count window"]) -> Float[Array, " n"]:
-        inherited, own = jnp.split(windows, [len(self.carried)], axis=1)
-        returned = jnp.vstack([inherited[1:], jnp.zeros_like(inherited[0])])
-        return self.variables.join(own + self.embed(returned, 1))
-
-    def embed(self, carried: Array, axis: int) -> Array:
-        """Place the entries along `axis` among a stage's own variables, with zeros between."""
-        source = np.full(sum(self.variables.widths), len(self.carried))
-        source[np.array(self.carried)] = np.arange(len(self.carried))
-        padding = [(0, int(k == axis)) for k in range(carried.ndim)]
-        return jnp.take(jnp.pad(carried, padding), source, axis=axis, mode="clip")
 
 
 class ChainJacobian(StructuredJacobian):

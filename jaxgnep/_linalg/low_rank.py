@@ -20,7 +20,8 @@ _GROUP = 256
 class LowRankJacobian(StructuredJacobian):
     """`H` is `blocks` plus `left @ right`. `A` is each block's `own` rows, then the `shared` ones.
 
-    `B` is the transpose of `A`.
+    `B` is the transpose of `A`, but for a factor on each block's part of the shared rows: `read` in
+    `A`, and `pushed` in `B`.
     """
 
     blocks: Float[Array, "count d d"]
@@ -28,6 +29,8 @@ class LowRankJacobian(StructuredJacobian):
     right: Float[Array, "count k d"]
     own: Float[Array, "count r d"]
     shared: Float[Array, "count s d"]
+    pushed: Float[Array, " count"]
+    read: Float[Array, " count"]
 
     @property
     def sizes(self) -> tuple[int, int]:
@@ -35,7 +38,8 @@ class LowRankJacobian(StructuredJacobian):
         return count * d, count * rows + self.shared.shape[1]
 
     def transpose(self) -> Self:
-        return replace(self, blocks=self.blocks.mT, left=self.right.mT, right=self.left.mT)
+        swapped = replace(self, pushed=self.read, read=self.pushed)
+        return replace(swapped, blocks=self.blocks.mT, left=self.right.mT, right=self.left.mT)
 
     def times_h(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
         parts = self._by_block(vector)
@@ -44,11 +48,11 @@ class LowRankJacobian(StructuredJacobian):
 
     def times_b(self, vector: Float[Array, " m"]) -> Float[Array, " n"]:
         own, shared = self._by_owner(vector)
-        return (times(self.own.mT, own) + times(self.shared.mT, shared)).ravel()
+        return (times(self.own.mT, own) + self._push(shared)).ravel()
 
     def times_a(self, vector: Float[Array, " n"]) -> Float[Array, " m"]:
         parts = self._by_block(vector)
-        return jnp.append(times(self.own, parts), times(self.shared, parts).sum(axis=0))
+        return jnp.append(times(self.own, parts), self._read(parts))
 
     def diagonal(self) -> Float[Array, " n"]:
         through_total = jnp.sum(self.left * self.right.mT, axis=2)
@@ -66,7 +70,8 @@ class LowRankJacobian(StructuredJacobian):
         inverse, coupling = self._invert_blocks(lengths, scale, diagonal, weights)
         gains = jnp.append(jnp.ones(k, scale.dtype), shared_weights)
         # The common unknowns have units too: that in which each pushes the members by about one.
-        pushes = (jnp.abs(scale[:, :, None] * part) for part in (self.left, self.shared.mT))
+        parts = self.left, self.pushed[:, None, None] * self.shared.mT
+        pushes = (jnp.abs(scale[:, :, None] * part) for part in parts)
         strength = jnp.concatenate([push.max(axis=(0, 1)) for push in pushes])
         units = 1 / jnp.where(strength > 0, strength, 1)
         matrix = (jnp.eye(gains.size, dtype=gains.dtype) + gains[:, None] * coupling) * units[None]
@@ -77,10 +82,10 @@ class LowRankJacobian(StructuredJacobian):
             shift, shared_shift = self._by_owner(shift)
             right_side = jnp.concatenate([self._by_block(rhs), -shift], axis=1)
             alone = times(inverse, right_side)[:, :d]
-            free_run = jnp.append(times(self.right, alone).sum(0), times(self.shared, alone).sum(0))
+            free_run = jnp.append(times(self.right, alone).sum(0), self._read(alone))
             target = gains * free_run + jnp.append(jnp.zeros(k, rhs.dtype), shared_shift)
             common = units * factors.solve(target[:, None] / norms)[:, 0]
-            push = scale * (times(self.left, common[:k]) + times(self.shared.mT, common[k:]))
+            push = scale * (times(self.left, common[:k]) + self._push(common[k:]))
             steps = times(inverse, right_side.at[:, :d].add(-push))
             return steps[:, :d].ravel(), jnp.append(steps[:, d:], common[k:])
 
@@ -109,15 +114,20 @@ class LowRankJacobian(StructuredJacobian):
         normals = self._normals(balance, held.astype(balance.dtype))
         return ways_down(self._own(balance), normals, self._by_block(free)).ravel()
 
+    def _push(self, multipliers: Float[Array, " s"]) -> Float[Array, "count d"]:
+        return self.pushed[:, None] * times(self.shared.mT, multipliers)
+
+    def _read(self, parts: Float[Array, "count d"]) -> Float[Array, " s"]:
+        return jnp.sum(self.read[:, None] * times(self.shared, parts), axis=0)
+
     def _own(self, balance: Float[Array, " n"]) -> Blocks:
         return balanced(self.blocks + self.left @ self.right, self._by_block(balance))
 
     def _normals(self, balance: Array, factors: Float[Array, " m"]) -> Float[Array, "count d r+s"]:
         """Each member's balanced part of its constraints' gradients, times their `factors`."""
         own, shared = self._by_owner(factors)
-        rows = jnp.concatenate(
-            [own[..., None] * self.own, shared[None, :, None] * self.shared], axis=1
-        )
+        shared = jnp.sqrt(self.pushed * self.read)[:, None] * shared[None]
+        rows = jnp.hstack([own[..., None] * self.own, shared[..., None] * self.shared])
         return self._by_block(balance)[:, :, None] * rows.mT
 
     def _invert_blocks(
@@ -129,19 +139,19 @@ class LowRankJacobian(StructuredJacobian):
         """
         (count, d, k), size = self.left.shape, min(len(self.blocks), _GROUP)
         own = self.blocks, self.own, scale, diagonal, weights, lengths
-        arrays = *own, self.left, self.right, self.shared
+        arrays = *own, self.left, self.right, self.shared, self.pushed, self.read
 
         def add_group(group: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
             first = jnp.minimum(group * size, count - size)  # The last group overlaps.
-            *parts, left, right, shared = (
+            *parts, left, right, shared, pushed, read = (
                 jax.lax.dynamic_slice_in_dim(array, first, size) for array in arrays
             )
             inverse = jax.vmap(_block_inverse)(*parts)
             new = (first + jnp.arange(size) >= group * size)[:, None]
             pushes = jnp.where(new, parts[2], 0)[:, :, None] * jnp.concatenate(
-                [left, shared.mT], axis=2
+                [left, pushed[:, None, None] * shared.mT], axis=2
             )
-            reads = jnp.concatenate([right, shared], axis=1)
+            reads = jnp.concatenate([right, read[:, None, None] * shared], axis=1)
             coupling = jnp.einsum("cid,cdj->ij", reads, inverse[:, :d, :d] @ pushes)
             stored = jax.lax.dynamic_update_slice_in_dim(totals[0], inverse, first, axis=0)
             return stored, totals[1] + coupling

@@ -59,6 +59,7 @@ class AggregativeGame(Game):
         shared_ineq: `shared_ineq(total, params) <= 0`.
         shared_eq: `shared_eq(total, params) == 0`.
         dense_limit: As for `Game`. It matters only to `ALM` and to some of the diagnostics.
+        weights: As for `Game`: one for each member, or a function of `params` that gives them.
     """
 
     _rules: _Rules
@@ -75,6 +76,7 @@ class AggregativeGame(Game):
         shared_ineq: Function | None = None,
         shared_eq: Function | None = None,
         dense_limit: int = DENSE_LIMIT,
+        weights: Any = None,
     ) -> None:
         check_function(objective, "The objective", ("own", "total", "i", "params"))
         check_functions(("own", "i", "params"), contribution=contribution, ineq=ineq, eq=eq)
@@ -99,6 +101,7 @@ class AggregativeGame(Game):
             shared_ineq=of_total(shared_ineq),
             shared_eq=of_total(shared_eq),
             dense_limit=dense_limit,
+            weights=weights,
         )
 
 
@@ -131,6 +134,8 @@ class _AggregativeProblem(Problem):
             right=jnp.where(free, right, 0),
             own=finite_unless(free, jax.vmap(jax.jacfwd(self.own_rows))(*members)),
             shared=jax.jacfwd(self.shared_rows)(self._total(x)) @ right,
+            pushed=1 / self.weights,
+            read=jnp.ones_like(self.weights),
         )
         return self.evaluate(x, multipliers), jacobian
 
@@ -148,7 +153,8 @@ class _AggregativeProblem(Problem):
         own, index = self._members(x)
         mine, common = halves(multipliers, multipliers.size - self.rows.last_size)
         mine = mine.reshape(index.size, mine.size // index.size)
-        return jax.vmap(function, (0, None, 0, 0, None))(own, self._total(x), index, mine, common)
+        felt = common[None] / self.weights[:, None]
+        return jax.vmap(function, (0, None, 0, 0, 0))(own, self._total(x), index, mine, felt)
 
     def _members(self, x: Array) -> tuple[Array, Int[Array, " count"]]:
         return x.reshape(self.variables.runs[0].shape), jnp.arange(self.variables.groups)

@@ -8,7 +8,7 @@ import equinox as eqx
 
 from .checks import check_functions, check_player, check_weights
 from .data import as_static
-from .players import AnyPlayer, Function
+from .players import AnyPlayer, Bystander, Function
 
 DENSE_LIMIT = 5000
 
@@ -100,6 +100,20 @@ def like(players: Any, entries: Iterable[Any]) -> Any:
     if isinstance(players, dict):
         return dict(zip(keys(players), entries, strict=True))
     return getattr(type(players), "_make", type(players))(entries)
+
+
+def with_bystanders(players: Any, value: Any, filler: Any) -> Any:
+    """A user's `value` for each player, with `filler` where it leaves out a bystander."""
+    for key in keys(players):
+        if not isinstance(players[key], Bystander):
+            continue
+        if isinstance(value, Mapping) and value.get(key) is None:
+            value = {**value, key: filler}
+        elif isinstance(value, list | tuple) and not isinstance(players, dict):
+            is_short = len(value) < len(players)
+            if is_short or value[key] is None:
+                value = [*value[:key], filler, *value[key + (not is_short) :]]
+    return value
 
 
 def entries_of(players: Any, value: Any, what: str) -> list[Any]:

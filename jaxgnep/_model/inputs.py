@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from .game import Game, entries_of, keys, label, like
-from .players import Owners, Population
+from .game import Game, entries_of, keys, label, like, with_bystanders
+from .players import Bystander, Owners, Population
 
 
 def working_dtype(x0: PyTree, params: PyTree) -> np.dtype:
@@ -30,7 +30,8 @@ def working_dtype(x0: PyTree, params: PyTree) -> np.dtype:
 
 def as_strategies(game: Game, x: PyTree, dtype: np.dtype, batched: bool = False) -> PyTree:
     """`x` in the players' container, with every leaf an array. A list of numbers is one array."""
-    strategies, entries = [], entries_of(game.players, x, "The start")
+    strategies = list[PyTree]()
+    entries = entries_of(game.players, with_bystanders(game.players, x, None), "The start")
     for key, entry in zip(keys(game.players), entries, strict=True):
         what = f"The start of {label(key)}"
         try:
@@ -41,7 +42,7 @@ def as_strategies(game: Game, x: PyTree, dtype: np.dtype, batched: bool = False)
         if batched and () in shapes:
             raise ValueError(f"{what} needs a leading axis over the batch, but is a scalar.")
         shapes = [shape[batched:] for shape in shapes]
-        if not sum(map(math.prod, shapes)):
+        if not sum(map(math.prod, shapes)) and not isinstance(game.players[key], Bystander):
             raise ValueError(f"{what} is empty: every player needs a variable.")
         counts = {shape[:1] for shape in shapes}
         if isinstance(game.players[key], Population) and (len(counts) > 1 or () in counts):

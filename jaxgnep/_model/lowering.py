@@ -19,9 +19,9 @@ from .._problem import Problem
 from .assembly import BlockProblem
 from .blocks import Block, Index, OperatorBlock, OwnersBlock, PlayerBlock, Traced
 from .checks import aim_of, blaming, check_aim, check_bounds, check_owner, check_weights
-from .game import Game, keys, label, like
+from .game import Game, keys, label, like, with_bystanders
 from .layout import Layout, Packing
-from .players import Function, Operator, Owners, Population
+from .players import Bystander, Function, Operator, Owners, Population
 from .sparse import SparseProblem
 
 
@@ -96,8 +96,11 @@ def lower_dense(game: Game, x0: PyTree, params: PyTree) -> tuple[BlockProblem, L
     weights = layout.per_player(_weights(game, params), "`weights`", x.dtype)
     variables = Partition.of(block.run for block in blocks)
     axes = varying_axes((x, lower, upper, weights, variables)).union(*(f.axes for f in traced))
-    operators = [isinstance(block, OperatorBlock) for block in blocks]
-    is_operator = np.repeat(operators, [block.size for block in blocks])
+
+    def belong_to(kind: type) -> Bool[Array, " n"] | None:
+        are = [isinstance(game.players[key], kind) for key in keys(game.players)]
+        return jnp.asarray(np.repeat(are, [block.size for block in blocks])) if any(are) else None
+
     problem = BlockProblem(
         lower=vary(lower, axes),
         upper=vary(upper, axes),
@@ -105,7 +108,8 @@ def lower_dense(game: Game, x0: PyTree, params: PyTree) -> tuple[BlockProblem, L
         weights=weights,
         variables=variables,
         rows=Partition.of(Even(packing.count, packing.size) for packing in layout.constraints),
-        is_operator=jnp.asarray(is_operator) if any(operators) else None,
+        is_operator=belong_to(Operator),
+        is_bystander=belong_to(Bystander),
         dense_limit=DenseLimit(game.dense_limit),
         has_upper=any(game.players[key].upper is not None for key in keys(game.players)),
         blocks=tuple(blocks),
@@ -224,10 +228,10 @@ def _equalities(packing: Packing) -> Bool[Array, " rows"]:
 
 
 def _weights(game: Game, params: PyTree) -> Any:
-    if callable(game.weights):
-        with blaming("`weights`"):
-            return game.weights(params)
-    return 1.0 if game.weights is None else game.weights
+    weights = 1.0 if game.weights is None else game.weights
+    with blaming("`weights`"):
+        weights = weights(params) if callable(weights) else weights
+    return with_bystanders(game.players, weights, 1.0)
 
 
 def _broadcast(bound: Any, strategy: PyTree, default: float, what: str) -> PyTree:

@@ -33,6 +33,10 @@ class Player(_Minimiser):
     """
 
 
+class Bystander(Player):
+    """A player whose constraints leave it no choice. It needs neither a start nor a weight."""
+
+
 class Population(_Minimiser):
     """Many players of one shape, written once and traced once.
 

@@ -1,0 +1,140 @@
+"""A trajectory game as a chain of small games, one for each stage."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from ..._linalg.chain import ChainJacobian
+from ..._linalg.dense import DenseJacobian
+from ..._linalg.stages import Chain, Series, Stages
+from ..._problem import Problem, Values
+from ..blocks import finite_unless
+from ..game import Game, keys, like
+from ..layout import Layout, Packing
+from ..lowering import lower, lower_dense
+from .game import TrajectoryGame, plainly
+from .motion import at_stage, by_field
+from .start import origins
+from .statement import OneStage
+
+# A length below this part of its player's longest is rounding. A car parked at a heading of pi has
+# such a one sideways.
+_ROUNDING = 1e-15
+
+
+class _ChainProblem(Problem):
+    """Its values are those of the `whole` game, and its Jacobian is a sum over the stages."""
+
+    whole: Problem
+    stage: Callable[[Array], Problem]  # Of the stage's number.
+    origin: Float[Array, " carried"]
+    chain: Chain = eqx.field(static=True)
+    order: tuple[int, ...] = eqx.field(static=True)  # Where a window's entries are in that game.
+
+    def constraints(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
+        return self.whole.constraints(x)
+
+    def evaluate(self, x: Float[Array, " n"], multipliers: Float[Array, " m"]) -> Values:
+        return self.whole.evaluate(x, multipliers)
+
+    def among_its_like(self, lengths: Float[Array, " n"]) -> Float[Array, " n"]:
+        """A state that happens to begin or to end near zero is no smaller for that."""
+        stages, players = self.chain.variables, self.variables
+        table = stages.split(lengths)
+        typical = stages.join(jnp.broadcast_to(jnp.median(table, 0, keepdims=True), table.shape))
+        is_sound = typical > _ROUNDING * players.spread(players.max(typical))
+        shortest = players.spread(1 / players.max(jnp.where(is_sound, 1 / typical, 0)))
+        return jnp.maximum(lengths, jnp.where(is_sound, typical, shortest))
+
+    def linearize(
+        self, x: Float[Array, " n"], multipliers: Float[Array, " m"]
+    ) -> tuple[Values, ChainJacobian]:
+        chain, order = self.chain, np.array(self.order)
+
+        def at_stage(t: Array, window: Array, multipliers: Array, free: Array) -> tuple[Array, ...]:
+            values, jacobian = self.stage(t).linearize(window[np.argsort(order)], multipliers)
+            dense = DenseJacobian.of(jacobian, x.dtype)
+            return (
+                values.gradient[order],
+                values.constraints,
+                jnp.where(free[:, None] & free[None], dense.h[order][:, order], 0),
+                finite_unless(free[:, None], dense.b[order]),
+                finite_unless(free, dense.a[:, order]),
+            )
+
+        gradients, constraints, h, b, a = jax.vmap(at_stage)(
+            jnp.arange(chain.variables.count),
+            chain.windows(x, self.origin),
+            chain.rows.split(multipliers),
+            chain.windows(~self.is_fixed),
+        )
+        values = Values(chain.add_up(gradients), chain.rows.join(constraints))
+        return values, ChainJacobian(self.dense_limit, h, b, a, chain)
+
+
+@lower.register
+def _lower(game: TrajectoryGame, x0: PyTree, params: PyTree) -> tuple[Problem, Layout]:
+    whole, layout = lower_dense(game, x0, params)
+    agents, names = game.agents, keys(game.agents)
+    horizon, dtype = x0[names[0]].states.shape[-2], whole.lower.dtype
+    first, now = origins(game, by_field(agents, x0)[1], params, dtype), at_stage(x0, 0)
+    window, layouts = like(agents, [(first[key], now[key]) for key in names]), []
+
+    def stage(t: Array) -> Problem:
+        small = Game(**plainly(game, OneStage(agents, t, horizon)), weights=game.weights)
+        problem, layout = lower_dense(small, window, params)
+        layouts.append(layout)
+        return problem
+
+    converted = eqx.filter_closure_convert(stage, jnp.arange(1)[0])
+
+    def mask(part: Callable[[Any], Any], packings: tuple[Packing, ...]) -> np.ndarray:
+        """Over a stage's variables, from a flag for each leaf of each player's strategy."""
+        flags = [np.repeat(part(key), _sizes(p)) for key, p in zip(names, packings, strict=True)]
+        return np.concatenate([np.tile(f, p.count) for f, p in zip(flags, packings, strict=True)])
+
+    def leaves(tree: PyTree) -> int:
+        return len(jax.tree.leaves(tree))
+
+    is_own = mask(
+        lambda key: [False] * leaves(first[key]) + [True] * leaves(now[key]), layouts[0].strategies
+    )
+    own = tuple(
+        Packing(p.structure, p.shapes[leaves(first[key]) :], p.members)
+        for key, p in zip(names, layouts[0].strategies, strict=True)
+    )
+    is_carried = mask(lambda key: [True, first[key].controls is not None][: leaves(now[key])], own)
+    chain = Chain(
+        _stages(horizon, layout.strategies, own),
+        _stages(horizon, layout.constraints, layouts[0].constraints),
+        tuple(np.flatnonzero(is_carried).tolist()),
+    )
+    problem = _ChainProblem(
+        **whole.frame(),
+        whole=whole,
+        stage=converted,
+        origin=layouts[0].flatten(window)[np.flatnonzero(~is_own)],
+        chain=chain,
+        order=tuple(np.argsort(is_own, kind="stable").tolist()),
+    )
+    return problem, layout
+
+
+def _stages(horizon: int, whole: tuple[Packing, ...], one: tuple[Packing, ...]) -> Stages:
+    """An array that is no larger over the horizon than in one stage is a terminal constraint."""
+
+    def series(whole: Packing, one: Packing) -> Series:
+        pairs = zip(_sizes(whole), _sizes(one), strict=True)
+        return Series(whole.count, tuple((size // width, width) for size, width in pairs if width))
+
+    return Stages(horizon, tuple(each for each in map(series, whole, one) if each.shapes))
+
+
+def _sizes(packing: Packing) -> list[int]:
+    return [math.prod(shape) for shape in packing.shapes]
