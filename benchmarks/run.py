@@ -10,6 +10,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import batches
+import driving
 import jax
 import real
 import robustness
@@ -39,6 +40,8 @@ def main() -> None:
         "lattice": sparse_models.lattice,
         "lane-change": structures.lane_changes,
         "horizon": structures.horizons,
+        "crossing": driving.crossings,
+        "closed-loop": driving.closed_loop,
         "charging": structures.charging,
         "linear-quadratic": structures.linear_quadratic,
     }

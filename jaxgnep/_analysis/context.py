@@ -57,6 +57,9 @@ class InContext(Problem):
         values, jacobian = self.inner.linearize(x, multipliers)
         return self._forgive(values), jacobian
 
+    def among_its_like(self, lengths: Array) -> Array:
+        return self.inner.among_its_like(lengths)
+
     def _forgive(self, values: Values) -> Values:
         gradient = jnp.where(jnp.abs(values.gradient) <= self.noise, 0, values.gradient)
         return Values(gradient, values.constraints - self.forgiven)

@@ -3,6 +3,9 @@
 An equation `a x + b y = c` says that x is about c / a. A variable takes the harmonic mean of what
 its equations and its bounds say, so that a loose limit or a negligible coefficient counts for
 little. An equation with no constant passes lengths on from one of its variables to the others.
+
+An inequality that holds says only how large a variable may be, and a slope that happens to be near
+zero makes that enormous. So it is a variable's sole witness only if no other can be found.
 """
 
 import jax
@@ -15,6 +18,12 @@ from .linearization import KKT, first_known, reciprocal
 # A constant must be this many times the terms of the variables that stand on a bound. Otherwise
 # it only reflects how near to a logarithm's pole the point happens to be.
 _CLEARANCE = 1e3
+# A constant that is nearly zero, such as sin(pi), would hand its size down a whole chain. So each
+# variable on the way counts with at least this part of the length that its cost suggests.
+_LEAST = 1e-3
+
+# What may give a variable its first length. Each is admitted once those before have run dry.
+_EQUATIONS, _COSTS, _LIMITS = range(3)
 
 
 def typical_lengths(kkt: KKT, on_bound: Bool[Array, " n"]) -> Float[Array, " n"]:
@@ -41,22 +50,45 @@ def typical_lengths(kkt: KKT, on_bound: Bool[Array, " n"]) -> Float[Array, " n"]
     constants = _constants(kkt)
     constants = jnp.where((constants > terms(noise)) & (constants < jnp.inf), constants, 0)
 
-    def inverse_sizes(lengths: Array) -> Array:
-        passes_on = jnp.arange(constants.size) < constants.size - x.size
-        return reciprocal(first_known(constants, jnp.where(passes_on, terms(lengths), 0)))
+    def inverse_sizes(lengths: Array, least: Array | None = None) -> Array:
+        sizes = terms(lengths)
+        passes_on = (jnp.arange(constants.size) < constants.size - x.size) & (sizes > 0)
+        sizes = sizes if least is None else jnp.maximum(sizes, terms(least))
+        return reciprocal(first_known(constants, jnp.where(passes_on, sizes, 0)))
+
+    holds = ~problem.is_equality & (kkt.values.constraints < 0)
+    is_limit = jnp.pad(holds, x.size)
 
     def spread(known: tuple[Array, Array]) -> tuple[Array, Array]:
-        lengths = first_known(known[0], harmonic(inverse_sizes(known[0])))
-        return lengths, jnp.any(lengths != known[0]) & jnp.any((lengths == 0) & ~problem.is_fixed)
+        old, witness = known
+        by_cost = _by_cost(kkt, old)
+        inverse = inverse_sizes(old, _LEAST * by_cost)
+        new, firm = jax.vmap(harmonic)(jnp.stack([inverse, jnp.where(is_limit, 0, inverse)]))
+        of_cost = jnp.where(witness == _COSTS, by_cost, 0)
+        new = jnp.where((firm > 0) | (witness >= _LIMITS), new, 0)
+        lengths = first_known(old, first_known(new, of_cost))
+        is_complete = jnp.all((lengths > 0) | problem.is_fixed)
+        return lengths, jnp.where(
+            is_complete, _LIMITS + 1, witness + jnp.int32(jnp.all(lengths == old))
+        )
 
-    first = jnp.where(problem.is_fixed, x, 0), jnp.array(True)
-    lengths, _ = bounded_loop(lambda known: in_any_member(known[1]), spread, first)
+    first = jnp.where(problem.is_fixed, x, 0), jnp.int32(_EQUATIONS)
+    lengths, _ = bounded_loop(lambda known: in_any_member(known[1] <= _LIMITS), spread, first)
     # So far each variable could fill its equations alone. Now they share them.
     inverse = inverse_sizes(lengths)
     shared = harmonic(terms(lengths) * inverse * inverse)
     lengths = jnp.where((lengths > 0) & ~problem.is_fixed, first_known(shared, lengths), 0)
     itself = jnp.where((x > precision.closest) & (~on_bound | (x > _CLEARANCE * kkt.gap)), x, 1)
-    return first_known(lengths, itself)
+    return problem.among_its_like(first_known(lengths, itself))
+
+
+def _by_cost(kkt: KKT, lengths: Float[Array, " n"]) -> Float[Array, " n"]:
+    """For a variable that rests at zero, the move that costs as much as its player's dearest."""
+    problem, curvature = kkt.problem, jnp.abs(kkt.curvature)
+    costs = jnp.where(problem.is_fixed, 0, curvature * lengths + jnp.abs(kkt.objective_gradient))
+    dearest = problem.variables.spread(problem.variables.max(costs * lengths))
+    found = jnp.sqrt(dearest * reciprocal(curvature))
+    return jnp.where((kkt.x == 0) & (found < problem.precision.longest), found, 0)
 
 
 def _constants(kkt: KKT) -> Float[Array, " 2n+m"]:

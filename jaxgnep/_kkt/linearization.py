@@ -12,7 +12,10 @@ _ROUNDING = 8  # A difference within so many `eps` of its terms is zero.
 
 
 class KKT(eqx.Module):
-    """The values of the KKT system at `x` and `multipliers`, and its Jacobian."""
+    """The values of the KKT system at `x` and `multipliers`, and its Jacobian.
+
+    The Jacobian leaves out the part `flatness` of the constraints' curvature.
+    """
 
     problem: Problem
     x: Float[Array, " n"]
@@ -23,11 +26,22 @@ class KKT(eqx.Module):
     objective_gradient: Float[Array, " n"]  # The part of `gradient` that is not the constraints'.
     curvature: Float[Array, " n"]  # Of each variable's own Lagrangian, along that variable.
 
-    def __init__(self, problem: Problem, x: Float[Array, " n"], multipliers: Float[Array, " m"]):
+    def __init__(
+        self,
+        problem: Problem,
+        x: Float[Array, " n"],
+        multipliers: Float[Array, " m"],
+        flatness: Float[Array, ""] | None = None,
+    ):
         self.problem, self.x, self.multipliers = problem, x, multipliers
-        self.values, self.jacobian = problem.linearize(x, multipliers)
+        curved = multipliers if flatness is None else (1 - flatness) * multipliers
+        values, self.jacobian = problem.linearize(x, curved)
         self.curvature = self.jacobian.diagonal()
         free, forces = ~problem.is_fixed, self.jacobian.times_b(multipliers)
+        if flatness is not None:
+            left_out = jnp.where(flatness > 0, flatness * forces, 0)
+            values = values._replace(gradient=values.gradient + left_out)
+        self.values = values
         self.gradient = jnp.where(free, self.values.gradient, 0)
         absolute = jax.tree.map(jnp.abs, self.jacobian)
         rest, terms = self.gradient - forces, absolute.times_b(jnp.abs(multipliers))
@@ -47,6 +61,12 @@ class KKT(eqx.Module):
     def violation(self) -> Float[Array, " m"]:
         """By how much each constraint fails."""
         return jnp.abs(self.problem.violation(self.values.constraints))
+
+    def off_tangent(
+        self, other: Float[Array, " n"], there: Float[Array, " m"]
+    ) -> Float[Array, " m"]:
+        """How far `there`, the constraints' values at `other`, lies above their tangents."""
+        return there - self.values.constraints - self.jacobian.times_a(other - self.x)
 
     def absolute(self) -> Jacobian:
         """Its products add up the sizes of terms, where those of `jacobian` let them cancel."""

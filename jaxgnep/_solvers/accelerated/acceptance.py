@@ -35,6 +35,7 @@ def judge(
     state = replace(state, scales=scales, newton=select(accepted & in_newton, newton, state.newton))
     stuck = (in_newton & state.newton.is_stuck) | (~accepted & search.is_exhausted)
     trial = Trial(kkt, scales, residual, is_usable, accepted, accepted, stuck, False)
+    trial = trial._replace(is_stuck=stuck | state.is_blocked(trial))
     if state.plan.is_whole:
         state, trial = _in_later_phases(state, trial, old)
     search = select(trial.is_accepted, search.after(move), search.shortened(move, overreached))
@@ -44,6 +45,7 @@ def judge(
 def _in_later_phases(state: Iteration, trial: Trial, old: Scales) -> tuple[Iteration, Trial]:
     is_fresh = state.search.is_fresh
     is_lost = loses_sight(trial.scales, old) & ~is_fresh
+    is_lost &= ~state.softening.is_on  # Its steps leave out terms that hard ones have.
     stuck = trial.is_stuck | (state.in_interior & (state.interior.is_stuck | is_lost))
     stuck |= (state.phase > NEWTON) & is_fresh & ~trial.is_usable
     # Multipliers that cannot make the constraints hold would grow until they overflow.

@@ -10,6 +10,7 @@ from ..._linalg.jacobian import Direction
 from ..complementarity import Equation
 from .interior import Interior, Pairs
 from .newton import newton_pull, smoothed
+from .softening import Softening
 from .state import NEWTON, Iteration, Trial
 from .system import Damping, bend, bent, least_damping, newton_system
 
@@ -18,8 +19,12 @@ _BENDING = 0.1  # Times the mean product of the interior steps.
 
 def advance(state: Iteration, trial: Trial, is_wanted: Bool[Array, ""]) -> Iteration:
     """A member of a batch for which it is not wanted causes no rare work."""
-    kkt, scales, safeguard = trial.kkt, state.scales, state.safeguard
-    equation, pull = _equation(state, trial)
+    exact, scales, safeguard, softening = trial.kkt, state.scales, state.safeguard, state.softening
+    kkt = exact
+    if state.is_soft is not False:
+        softening = softening._replace(is_on=jnp.asarray(state.is_soft))
+        kkt = softening.relaxed(exact, scales, state.restarts.made)
+    equation, pull = _equation(state, trial._replace(kkt=kkt))
     least = least_damping(kkt.problem, scales, state.search.direction)
     damping = Damping(pull, least, _to_zero(state, trial))
     system = newton_system(kkt, scales, equation, damping)
@@ -31,11 +36,18 @@ def advance(state: Iteration, trial: Trial, is_wanted: Bool[Array, ""]) -> Itera
         other = newton_system(kkt, scales, equation, damping)
         return resolve(other.rhs, other.shift)
 
-    def corrected() -> tuple[Interior, Direction, Array]:
-        return state.interior.corrected(kkt, direction, for_targets, trial.error)
+    def corrected() -> tuple[Interior, Softening, Direction, Array]:
+        centring = softening.least_centring(exact, state.interior)
+        interior, step, length = state.interior.corrected(
+            kkt, direction, for_targets, trial.error, centring
+        )
+        harder, growth = softening.after(exact, state.interior, step[0], length)
+        return interior.credited(growth), harder, step, length
 
-    whole_step = state.interior, direction, jnp.ones_like(least)
-    interior, direction, length = rarely(both(state.in_interior, is_wanted), corrected, whole_step)
+    whole_step = state.interior, softening, direction, jnp.ones_like(least)
+    interior, softening, direction, length = rarely(
+        both(state.in_interior, is_wanted), corrected, whole_step
+    )
     norm = select(state.in_outer_loop, safeguard.error, jnp.linalg.norm(trial.residual))
     (dx, dy), may_stretch = direction, (state.phase == NEWTON) & ~is_bent.any()
     # Only the smoothing would move a variable that nothing depends on, such as padding.
@@ -45,7 +57,8 @@ def advance(state: Iteration, trial: Trial, is_wanted: Bool[Array, ""]) -> Itera
     search = state.search.along(kkt, jnp.append(newton.stretch * dx, dy), length, norm, is_bent)
     if state.plan.is_whole:
         safeguard = safeguard._replace(merit=jnp.linalg.norm(equation.residual))
-    return replace(state, search=search, newton=newton, interior=interior, safeguard=safeguard)
+    state = replace(state, interior=interior, softening=softening, safeguard=safeguard)
+    return replace(state, search=search, newton=newton)
 
 
 def _to_zero(state: Iteration, trial: Trial) -> Float[Array, ""]:
@@ -69,6 +82,6 @@ def _equation(state: Iteration, trial: Trial) -> tuple[Equation, Float[Array, " 
     )
     return when_any(
         state.in_interior,
-        lambda: (state.interior.equation(kkt, scales), none),
+        lambda: (state.interior.equation(kkt, scales), state.softening.pull(scales)),
         (smoothed(kkt, scales, mu, force), pull),
     )

@@ -37,9 +37,8 @@ def proves_infeasible(
     an obstacle or an inflection.
     """
     weights, precision = jnp.abs(_growing(kkt, gauge)), kkt.problem.precision
-    off_tangent = there - kkt.values.constraints - kkt.jacobian.times_a(other - kkt.x)
     rounding = precision.tol * (scales.constraints + jnp.abs(there))
-    affine = jnp.sum(weights * (rounding - jnp.abs(off_tangent))) > 0
+    affine = jnp.sum(weights * (rounding - jnp.abs(kkt.off_tangent(other, there)))) > 0
     moderate = jnp.all(weights < precision.far * gauge.multipliers)  # Or a penalty would overflow.
     return affine & moderate & _cannot_undo(kkt, gauge, scales, kkt.jacobian.transpose(), 0.0)
 

@@ -55,7 +55,9 @@ class Interior(NamedTuple):
         return Interior(rows, bounds, jnp.append(bounds, rows), left, Progress.none(x.dtype))
 
     @staticmethod
-    def begin(kkt: KKT, scales: Scales) -> tuple["Interior", Float[Array, " m"]]:
+    def begin(
+        kkt: KKT, scales: Scales, force: Array | float = _FORCE
+    ) -> tuple["Interior", Float[Array, " m"]]:
         """The state and the multipliers at which every pair's product is in step with its cost."""
         problem, n = kkt.problem, kkt.x.size
         of_variables, of_rows = mean_costs(problem, scales.objective * scales.lengths)
@@ -63,7 +65,7 @@ class Interior(NamedTuple):
         bounds = jnp.isfinite(jnp.append(problem.lower, problem.upper))
         exists = jnp.append(bounds & jnp.tile(~problem.is_fixed, 2), ~problem.is_equality)
         costs = jnp.concatenate([of_variables, of_variables, of_rows])
-        weights = jnp.where(exists, _FORCE * costs, 0)
+        weights = jnp.where(exists, force * costs, 0)
         new = Interior.unused(problem)._replace(slacks=slacks, weights=weights)
         forces = weights / new._gaps(kkt)
         return new._replace(forces=forces[: 2 * n]), tail(forces, 2 * n)
@@ -72,11 +74,19 @@ class Interior(NamedTuple):
     def is_stuck(self) -> Bool[Array, ""]:
         return self.progress.idle >= _PATIENCE
 
+    def products(self, kkt: KKT) -> Pairs:
+        forces = jnp.append(self.forces, kkt.multipliers)
+        return jnp.where(self.weights > 0, self._gaps(kkt) * forces, 0)
+
+    def credited(self, factor: Float[Array, ""]) -> "Interior":
+        """After a step that has made progress of another kind, by this factor."""
+        progress = self.progress._replace(lowest=self.progress.lowest * factor)
+        return self._replace(progress=progress.after(self.left, _PROGRESS, 0.0))
+
     def mean_product(self, kkt: KKT, scales: Scales) -> Float[Array, ""]:
         """Of the pairs, each in its own units."""
         units, n, exists = scales.equations * scales.unknowns, kkt.x.size, self.weights > 0
-        products = self._gaps(kkt) * jnp.append(self.forces, kkt.multipliers)
-        total = jnp.sum(products / jnp.append(units[:n], units), where=exists)
+        total = jnp.sum(self.products(kkt) / jnp.append(units[:n], units), where=exists)
         return total / jnp.maximum(exists.sum(dtype=total.dtype), 1)
 
     def equation(self, kkt: KKT, scales: Scales, targets: Pairs | float = 0.0) -> Equation:
@@ -104,6 +114,7 @@ class Interior(NamedTuple):
         predictor: Direction,
         solve: Callable[[Pairs], Direction],
         error: Float[Array, ""],
+        least_centring: Float[Array, ""] | float = 0.0,
     ) -> tuple["Interior", Direction, Float[Array, ""]]:
         """The state after the step, the step's direction and its length.
 
@@ -136,7 +147,9 @@ class Interior(NamedTuple):
         unbalanced = jnp.abs(kkt.gradient - self.forces[:n] + self.forces[n:])
         lag = _LAG * mean(jnp.append(jnp.tile(unbalanced * kkt.gap, 2), 0 * self.slacks))
         centring = jnp.where(mu > 0, jnp.clip(jnp.maximum((reached / mu) ** 3, lag / mu), 0, 1), 0)
-        targets = centring * mu * self.weights - length * of_gaps * of_forces
+        targets = (
+            jnp.fmax(centring, least_centring) * mu * self.weights - length * of_gaps * of_forces
+        )
         direction = solve(targets)
         of_gaps, of_forces, longest = changes(direction, targets)
         fraction = jnp.clip(1 - error, _TO_BOUNDARY, 1 - precision.tol)

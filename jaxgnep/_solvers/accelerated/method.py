@@ -36,7 +36,8 @@ class AcceleratedALM(Solver):
     Args:
         max_steps: The most points to try, over all starts.
         restarts: How often to begin again: from another start after a failure, or downhill
-            from a KKT point at which a player sits at a saddle or a maximum.
+            from a KKT point at which a player sits at a saddle or a maximum. With none, the
+            players also keep to the start's side of each obstacle.
     """
 
     max_steps: int = eqx.field(default=_MAX_STEPS, static=True, kw_only=True, converter=as_static)
@@ -47,10 +48,10 @@ class AcceleratedALM(Solver):
         check_count(self.restarts, "restarts", 0)
 
     def _method(self, problem: Problem, layout: Any) -> Method:
-        return _Method(Plan(self.max_steps, self.restarts))
+        return _Method(Plan(self.max_steps, self.restarts, may_cross=self.restarts > 0))
 
     def _common_path(self) -> Solver:
-        return _newton_only(self.max_steps)
+        return _newton_only(self.max_steps, self.restarts > 0)
 
 
 class _Planned(Solver):
@@ -63,8 +64,8 @@ class _Planned(Solver):
 
 
 @functools.cache
-def _newton_only(max_steps: int) -> Solver:
-    return _Planned(Plan(max_steps, restarts=0, is_whole=False))
+def _newton_only(max_steps: int, may_cross: bool) -> Solver:
+    return _Planned(Plan(max_steps, restarts=0, may_cross=may_cross, is_whole=False))
 
 
 # Every player goes downhill from the start in short steps, so it stays in the start's valley.
@@ -82,7 +83,8 @@ class _Method(Method):
         return Iteration.first(self.plan, problem, start, warm, record)
 
     def step(self, problem: Problem, before: Iteration) -> Iteration:
-        kkt = KKT(problem, *before.search.trial(problem, before.scales.lengths))  # 1. Evaluate.
+        point = before.search.trial(problem, before.scales.lengths)
+        kkt = KKT(problem, *point, before.flatness)  # 1. Evaluate.
         state, scales, is_usable = measure(before, kkt)  # 2. Scale.
         state, trial = judge(state, kkt, scales, is_usable)  # 3. Accept or reject.
         state, verdict = examine(state, before, trial)  # 4. The stopping test.

@@ -62,6 +62,11 @@ class Newton(NamedTuple):
         return self._replace(stride=stride, stretch=stretch)
 
     @property
+    def has_faltered(self) -> Bool[Array, ""]:
+        """Whether a poor step has not yet been made up for."""
+        return self.progress.idle >= 1
+
+    @property
     def is_stuck(self) -> Bool[Array, ""]:
         return self.progress.idle >= _PATIENCE
 

@@ -3,6 +3,8 @@
     SURVEY -> START -> NEWTON -> ENTRY -> INTERIOR -> MULTIPLIERS <-> PENALTY
                           ^-------------------------------'
 
+INTERIOR begins soft if NEWTON has met an obstacle, and begins again hard if no way leads round it.
+
 Each phase runs until it is stuck, and the next begins again from the attempt's start. Newton steps
 get another chance whenever MULTIPLIERS has cut the error enough. Any phase whose multipliers prove
 the constraints inconsistent leads straight to PENALTY.
@@ -34,12 +36,23 @@ def next_phase(state: Iteration, trial: Trial) -> Iteration:
         z = jnp.append(x, multipliers)
         return outer_loop(Safeguard.begin(problem, z, safeguard.is_gentle))
 
-    deep = entry(problem, start.x, state.gauge.lengths, start.error)
+    softened = state.softened(trial)
+    deep = entry(problem, start.x, softened.opening.depth * state.gauge.lengths, start.error)
     enter = state.go_to(problem, ENTRY, jnp.append(deep, no_multipliers))
-    interior, multipliers = Interior.begin(kkt, scales)
+    enter = replace(enter, softening=softened)
+    softening, interior, multipliers = select(
+        state.softening.is_on,
+        state.softening.begin(kkt, scales),
+        (state.softening, *Interior.begin(kkt, scales)),
+    )
     entered = state.go_to(problem, INTERIOR, jnp.append(kkt.x, multipliers))
-    is_near = is_usable & (phase == INTERIOR) & (trial.error < _NEAR)
+    is_near = (
+        is_usable & (phase == INTERIOR) & ((trial.error < _NEAR) | state.softening.has_cleared)
+    )
     retry = state.go_to(problem, NEWTON, kkt.unknowns)
+
+    found_no_way = state.is_soft & ~state.softening.has_cleared
+    found_no_way |= state.in_interior & state.softening.is_alongside & state.plan.may_cross
 
     is_outer = phase >= MULTIPLIERS
     proven = is_usable & state.proves_infeasible(trial)
@@ -52,8 +65,8 @@ def next_phase(state: Iteration, trial: Trial) -> Iteration:
         (phase == PENALTY, relapsed),  # The violation has gone.
         (is_outer, replace(retry, is_retry=jnp.array(True), safeguard=safeguard.after_retry())),
         ((phase == NEWTON) & state.is_retry, outer_loop(safeguard)),
-        (phase == NEWTON, enter),
-        ((phase == ENTRY) & is_usable, replace(entered, interior=interior)),
+        ((phase == NEWTON) | found_no_way, enter),
+        ((phase == ENTRY) & is_usable, replace(entered, interior=interior, softening=softening)),
     ]
     chosen = afresh(*select(is_near, (kkt.x, kkt.multipliers), (start.x, start.multipliers)))
     for applies, outcome in reversed(rules):

@@ -36,8 +36,6 @@ def measure(state: Iteration, kkt: KKT) -> tuple[Iteration, Scales, Bool[Array, 
         gauge=select(begins, gauge.completed(scales), gauge),
         search=search._replace(origin=origin),
     )
-    if state.plan.is_whole:  # The later phases begin here again.
-        error = jnp.abs(natural_residual(kkt, scales)).max()
-        here = Start(kkt.x, kkt.multipliers, kkt.values.constraints, error)
-        state = replace(state, start=select(begins, here, state.start))
-    return state, scales, is_usable
+    error = jnp.abs(natural_residual(kkt, scales)).max()
+    here = Start(kkt.x, kkt.multipliers, kkt.values.constraints, error)
+    return replace(state, start=select(begins, here, state.start)), scales, is_usable

@@ -67,10 +67,7 @@ def elsewhere(
     problem: Problem, lengths: Array, start: Array, restarts: Array
 ) -> Float[Array, " n"]:
     """A point of a fixed irregular sequence, by turns near the origin and as far out as `start`."""
-    index = jnp.arange(1, start.size + 1, dtype=start.dtype)
-    sequence = _GOLDEN * (restarts + 1).astype(start.dtype) * index**1.5
-    fraction = sequence - jnp.floor(sequence)
-    centre = origin(problem)
+    centre, fraction = origin(problem), irregular(start, restarts)
     wide = _FAR_RESTART * lengths + 2 * jnp.abs(start - centre)
     radius = jnp.where(restarts % 2 == 0, lengths, wide)
     low, high = (
@@ -78,6 +75,13 @@ def elsewhere(
         jnp.minimum(problem.upper, centre + radius),
     )
     return problem.inside(low + fraction * (high - low), 0.0)
+
+
+def irregular(x: Float[Array, " n"], restarts: Int[Array, ""]) -> Float[Array, " n"]:
+    """A fraction for each variable, with no pattern that a game's symmetry could share."""
+    index = jnp.arange(1, x.size + 1, dtype=x.dtype)
+    sequence = _GOLDEN * (restarts + 1).astype(x.dtype) * index**1.5
+    return sequence - jnp.floor(sequence)
 
 
 def origin(problem: Problem) -> Float[Array, " n"]:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._control import Condition
+from ..._control import Condition, both, when_any
 from ..._kkt.linearization import KKT
 from ..._kkt.scales import Gauge, Scales
 from ..._problem import Point, Problem
@@ -18,6 +18,7 @@ from .newton import Newton
 from .restarts import Restarts
 from .safeguard import RHO0, Safeguard
 from .search import Search
+from .softening import Softening, meets_obstacle, presses, touches
 
 SURVEY = 0  # One pass, which finds the variables' lengths and moves the start off its bounds.
 START = 1  # The first pass of an attempt, which goes on as NEWTON.
@@ -33,6 +34,7 @@ class Plan:
     max_steps: int
     restarts: int
     is_gentle: bool = False  # Of the first attempt, as in `Safeguard`.
+    may_cross: bool = False  # Whether the players may pass through obstacles.
     is_whole: bool = True  # If not, it fails where NEWTON ends, and no later phase is compiled.
 
 
@@ -78,6 +80,7 @@ class Iteration(State):
     has_passed: Bool[Array, ""]  # The last iterate passed the stopping test.
     newton: Newton
     interior: Interior
+    softening: Softening
     safeguard: Safeguard
     restarts: Restarts
 
@@ -102,6 +105,7 @@ class Iteration(State):
             has_passed=jnp.array(False),
             newton=Newton.begin(problem.lower),
             interior=Interior.unused(problem),
+            softening=Softening.of(problem, False),
             safeguard=Safeguard.begin(problem, z, plan.is_gentle),
             restarts=Restarts.none(problem),
         )
@@ -109,6 +113,14 @@ class Iteration(State):
     @property
     def in_interior(self) -> Condition:
         return self.plan.is_whole and self.phase == INTERIOR
+
+    @property
+    def is_soft(self) -> Condition:
+        return both(self.in_interior, self.softening.is_on)
+
+    @property
+    def flatness(self) -> Float[Array, ""] | None:
+        return jnp.where(self.is_soft, self.softening.flatness, 0) if self.plan.is_whole else None
 
     @property
     def in_outer_loop(self) -> Condition:
@@ -122,6 +134,37 @@ class Iteration(State):
     def proves_infeasible(self, trial: Trial) -> Bool[Array, ""]:
         kkt, start = trial.kkt, self.start
         return proves_infeasible(kkt, self.gauge, trial.scales, start.x, start.constraints)
+
+    def would_soften(self, trial: Trial) -> Bool[Array, ""]:
+        """Every other attempt keeps the obstacles hard, in case there is no way round them."""
+        may = (self.phase == NEWTON) & ~self.is_retry & (self.restarts.made % 2 == 0)
+        return may & meets_obstacle(trial.kkt, trial.scales, self.start.x, self.start.constraints)
+
+    def is_blocked(self, trial: Trial) -> Bool[Array, ""]:
+        """Whether the players head for a deadlock, or for a side that they must keep off."""
+        if not trial.kkt.multipliers.size:
+            return jnp.array(False)
+        if not self.plan.may_cross:
+            strays = (self.search.is_bent | self.newton.has_faltered) & (self.phase == NEWTON)
+            return when_any(strays, lambda: self.would_soften(trial), jnp.array(False))
+        is_alongside = both(self.in_interior, self.softening.is_alongside)
+        could_slide = self.search.is_bent & (self.phase == NEWTON)
+        return when_any(
+            could_slide | is_alongside,
+            lambda: (
+                (self.would_soften(trial) | is_alongside)
+                & presses(trial.kkt, trial.scales, self.start.multipliers)
+            ),
+            jnp.array(False),
+        )
+
+    def softened(self, trial: Trial) -> Softening:
+        """For the interior steps that follow this phase. A warm start first keeps to its sides."""
+        problem, is_on = trial.kkt.problem, self.would_soften(trial)
+        if not self.plan.may_cross:
+            return Softening.of(problem, is_on, is_alongside=is_on)
+        is_warm = is_on & touches(problem, trial.scales, self.start.multipliers)
+        return Softening.of(problem, is_on | self.softening.is_alongside, is_alongside=is_warm)
 
     def go_to(self, problem: Problem, phase: Array | int, z: Float[Array, " n+m"]) -> "Iteration":
         return replace(
@@ -137,5 +180,6 @@ class Iteration(State):
             self.go_to(problem, START, z),
             is_retry=jnp.array(False),
             may_penalise=jnp.array(True),
+            softening=Softening.of(problem, False),
             safeguard=Safeguard.begin(problem, z, is_gentle),
         )
