@@ -9,6 +9,7 @@ nav:
   - batches.md
   - jax.md
   - sparse.md
+  - trajectories.md
   - structure.md
   - failures.md
   - precision.md
