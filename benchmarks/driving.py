@@ -36,11 +36,14 @@ class Outcome(NamedTuple):
 
 
 def cross(crossing: Crossing, draws: PyTree) -> Outcome:
-    @jax.jit
+    solve, cost = jax.jit(partial(gn.solve, crossing.game)), jax.jit(crossing.mean_cost)
+    verify = jax.jit(partial(gn.verify, crossing.game))
+
     def one(params: PyTree) -> Outcome:
-        found, alone = (gn.solve(g, crossing.x0, params) for g in (crossing.game, crossing.empty))
-        detour = crossing.mean_cost(found.x, params) / crossing.mean_cost(alone.x, params)
-        verified = gn.verify(crossing.game, found.x, params).is_equilibrium
+        found = solve(crossing.x0, params)
+        alone = gn.solve(crossing.empty, crossing.x0, params)
+        detour = cost(found.x, params) / cost(alone.x, params)
+        verified = verify(found.x, params).is_equilibrium
         return Outcome(found.success & alone.success, verified, detour, found.stats.factorizations)
 
     each = [one(member(draws, k)) for k in range(len(draws["metre"]))]
