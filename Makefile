@@ -13,8 +13,9 @@ demo: $(VENV)/core
 test: $(VENV)/dev
 	$(BIN)/pytest -q -n 2 -m "not slow"
 
+# For a part: make test-slow FILES="collection docs"
 test-slow: $(VENV)/dev
-	$(BIN)/pytest -q -n 2 -m slow
+	$(BIN)/pytest -q -n 2 -m slow $(FILES:%=tests/test_%.py)
 
 lint: $(VENV)/dev
 	$(BIN)/ruff check .
