@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 from .game import Game, keys, like
 from .layout import Packing
 from .lowering import owner_of, player_bounds
-from .players import Function, Operator, Owners, Player, Population
+from .players import Bystander, Function, Operator, Owners, Player, Population
 
 _SMALL = 200  # One player of a sparse game with at most so many variables is solved densely.
 
@@ -80,6 +80,8 @@ def dense_response_games(game: Game, key: Any, x: PyTree, params: PyTree) -> Res
             lower=lower,
             upper=None if player.upper is None and seat.owns is None else upper,
         )
+        if isinstance(player, Bystander):  # It cannot help with a shared constraint.
+            return Game([alone], dense_limit=game.dense_limit)
         return Game(
             [alone],
             shared_ineq=deviating(game.shared_ineq),
