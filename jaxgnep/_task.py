@@ -20,6 +20,7 @@ from ._model.game import Game
 from ._model.inputs import as_strategies, as_traced, working_dtype
 from ._model.layout import Layout, Multipliers
 from ._model.lowering import complete_start, lower
+from ._platform.kernels import in_kernels
 from ._platform.meshes import on_the_mesh, split_like, whole
 from ._platform.shards import vary, varying_axes
 from ._platform.tracing import is_traced
@@ -128,7 +129,7 @@ class Lowered:
     def moved(self, problem: Problem, x: Float[Array, " n"]) -> "Lowered":
         """The same solver on a problem of the same layout, from the cold start `x`."""
         other = copy.copy(self)
-        other.problem = problem
+        other.problem, other.recipe = problem, lambda: problem
         other.task = replace(self.task, x0=self.layout.unflatten(x), multipliers=None)
         return other
 
@@ -151,7 +152,12 @@ class Lowered:
 
     def run(self, skip: Any = False, interrupt: Interrupt | None = None) -> Record:
         """The solver's loop. A batch may `skip` a member, and `interrupt` the slow ones."""
-        problem, method, record = self.problem, self.method, self.record()
+        method = self.method
+        return in_kernels(lambda: self._loop(method, skip, interrupt))
+
+    def _loop(self, method: Method, skip: Any, interrupt: Interrupt | None) -> Record:
+        # Built anew, so that the kernel holds its constants and need not be handed them.
+        problem, record = constant(self.recipe)(), self.record()
         record = replace(record, done=record.done | skip)
         state = method.init(problem, record.point, self.task.multipliers is not None, record)
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Int
 
 from .._control import constant, while_loop
 from .._platform.chunks import map_in_chunks
+from .._platform.kernels import in_kernels
 from .._solution import Solution, Status
 from .._solvers.base import Record
 from .._task import Lowered, Task
@@ -76,7 +77,7 @@ def solve_queue(batched: Task, common: Task, count: Int[Array, ""], chunk: int) 
         return while_loop(lambda queue: queue.length > 0, next_chunk, queue).records
 
     # No tangent may enter the loop, even through a closure: JAX 0.7.2 fails on a second one.
-    records = constant(eqx.filter_closure_convert(drain))()
+    records = in_kernels(constant(eqx.filter_closure_convert(drain)))
     return _solutions(batched, common, records, chunk)
 
 
