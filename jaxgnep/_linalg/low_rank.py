@@ -1,50 +1,53 @@
 """A Jacobian that is block-diagonal plus low rank. Time and memory are linear in the blocks."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
-from .._control import fori_loop
 from .._partition import Partition
-from .curvature import Blocks, are_definite, are_dominant, balanced, ways_down
-from .elimination import factorize, solve_square
+from .._platform.chunks import map_in_chunks
+from .curvature import are_definite, balanced, ways_down
+from .elimination import factorize
 from .jacobian import Direction, NewtonSystem, Resolve
+from .members import GROUP, Members
+from .stack import Stack, alone
 from .structured import StructuredJacobian, times
-
-_GROUP = 256
 
 
 class LowRankJacobian(StructuredJacobian):
-    """`H` is `blocks` plus `left @ right`. `A` is each block's `own` rows, then the `shared` ones.
+    """`H` is `blocks` plus `left @ right`. `A` is each block's `own` rows, then `limits @ shares`.
 
     `B` is the transpose of `A`, but for a factor on each block's part of the shared rows: `read` in
     `A`, and `pushed` in `B`.
     """
 
-    blocks: Float[Array, "count d d"]
-    left: Float[Array, "count d k"]
-    right: Float[Array, "count k d"]
+    blocks: Stack  # Each is d by d.
+    left: Stack  # d by k.
+    right: Stack  # k by d.
     own: Float[Array, "count r d"]
-    shared: Float[Array, "count s d"]
+    shares: Stack  # j by d.
+    limits: Float[Array, "s j"]
     pushed: Float[Array, " count"]
     read: Float[Array, " count"]
 
     @property
     def sizes(self) -> tuple[int, int]:
         count, rows, d = self.own.shape
-        return count * d, count * rows + self.shared.shape[1]
+        return count * d, count * rows + len(self.limits)
 
     def transpose(self) -> Self:
-        swapped = replace(self, pushed=self.read, read=self.pushed)
-        return replace(swapped, blocks=self.blocks.mT, left=self.right.mT, right=self.left.mT)
+        swapped = replace(self, pushed=self.read, read=self.pushed, blocks=self.blocks.transposed)
+        return replace(swapped, left=self.right.transposed, right=self.left.transposed)
 
     def times_h(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
         parts = self._by_block(vector)
-        total = times(self.right, parts).sum(axis=0)
-        return (times(self.blocks, parts) + times(self.left, total)).ravel()
+        total = self.right.times(parts).sum(axis=0)
+        return (self.blocks.times(parts) + self.left.times(total)).ravel()
 
     def times_b(self, vector: Float[Array, " m"]) -> Float[Array, " n"]:
         own, shared = self._by_owner(vector)
@@ -55,8 +58,7 @@ class LowRankJacobian(StructuredJacobian):
         return jnp.append(times(self.own, parts), self._read(parts))
 
     def diagonal(self) -> Float[Array, " n"]:
-        through_total = jnp.sum(self.left * self.right.mT, axis=2)
-        return (jnp.diagonal(self.blocks, axis1=1, axis2=2) + through_total).ravel()
+        return (self.blocks.diagonal + self.left.diagonal_of_product(self.right)).ravel()
 
     def solve(self, system: NewtonSystem) -> tuple[Direction, Resolve]:
         """Invert each block, then solve for `right @ dx` and the shared multipliers.
@@ -64,35 +66,45 @@ class LowRankJacobian(StructuredJacobian):
         The multipliers stay unknowns. Folding their huge weights into `H` would round away the
         small curvature that one player has in a large population.
         """
-        d, k = self.left.shape[1:]
+        k = self.left.shape[2]
         lengths, scale, diagonal = map(self._by_block, system[:3])
         weights, shared_weights = self._by_owner(system.weights)
-        inverse, coupling = self._invert_blocks(lengths, scale, diagonal, weights)
+        reads = self.right, self.shares.scaled(self.read[:, None])
+        pushes = (
+            self.left.scaled(scale),
+            self.shares.transposed.scaled(scale * self.pushed[:, None]),
+        )
+        members = Members(self.blocks, self.own, scale, diagonal, weights, lengths)
+        each_alone, coupling = members.invert(reads, pushes)
+        mix = block_diag(jnp.eye(k, dtype=scale.dtype), self.limits)
         gains = jnp.append(jnp.ones(k, scale.dtype), shared_weights)
         # The common unknowns have units too: that in which each pushes the members by about one.
-        parts = self.left, self.pushed[:, None, None] * self.shared.mT
-        pushes = (jnp.abs(scale[:, :, None] * part) for part in parts)
-        strength = jnp.concatenate([push.max(axis=(0, 1)) for push in pushes])
+        largest = jnp.concatenate([push.largest_by_column() for push in pushes])
+        strength = jnp.abs(mix * largest[None]).max(axis=1, initial=0)
         units = 1 / jnp.where(strength > 0, strength, 1)
-        matrix = (jnp.eye(gains.size, dtype=gains.dtype) + gains[:, None] * coupling) * units[None]
-        norms = jnp.abs(matrix).max(axis=1, keepdims=True)
-        factors = factorize(matrix / norms)
+        matrix = jnp.eye(gains.size, dtype=gains.dtype) + gains[:, None] * (mix @ coupling @ mix.T)
+        norms = jnp.abs(matrix * units[None]).max(axis=1, keepdims=True)
+        factors = factorize(matrix * units[None] / norms)
 
         def resolve(rhs: Array, shift: Array) -> Direction:
-            shift, shared_shift = self._by_owner(shift)
-            right_side = jnp.concatenate([self._by_block(rhs), -shift], axis=1)
-            alone = times(inverse, right_side)[:, :d]
-            free_run = jnp.append(times(self.right, alone).sum(0), self._read(alone))
+            rhs, (shift, shared_shift) = self._by_block(rhs), self._by_owner(shift)
+            free, _ = each_alone(rhs, shift)
+            free_run = jnp.append(self.right.times(free).sum(0), self._read(free))
             target = gains * free_run + jnp.append(jnp.zeros(k, rhs.dtype), shared_shift)
             common = units * factors.solve(target[:, None] / norms)[:, 0]
-            push = scale * (times(self.left, common[:k]) + self._push(common[k:]))
-            steps = times(inverse, right_side.at[:, :d].add(-push))
-            return steps[:, :d].ravel(), jnp.append(steps[:, d:], common[k:])
+            push = scale * (self.left.times(common[:k]) + self._push(common[k:]))
+            steps, multipliers = each_alone(rhs - push, shift)
+            return steps.ravel(), jnp.append(multipliers, common[k:])
 
         return resolve(system.rhs, system.shift), resolve
 
     def is_dominant(self, players: Partition, balance: Float[Array, " n"]) -> Bool[Array, ""]:
-        return are_dominant(self._own(balance))
+        """The two parts of a block are bounded apart, so that their sum is never written out."""
+        sizes, factors = jax.tree.map(jnp.abs, self), self._by_block(balance)
+        rows = sizes.blocks.times(factors) + sizes.left.times(sizes.right.times(factors))
+        return jnp.all(
+            balance * (balance * (self.diagonal() + sizes.diagonal()) - rows.ravel()) >= 0
+        )
 
     def is_definite(
         self,
@@ -101,8 +113,10 @@ class LowRankJacobian(StructuredJacobian):
         weights: Float[Array, " m"],
         diagonal: Float[Array, " n"],
     ) -> Bool[Array, " players"]:
-        normals = self._normals(balance, jnp.sqrt(weights))
-        return are_definite(self._own(balance) + normals @ normals.mT, self._by_block(diagonal))
+        def test(own: Array, normals: Array, diagonal: Array) -> Array:
+            return are_definite(own + normals @ normals.mT, diagonal)
+
+        return self._for_each_block(test, balance, jnp.sqrt(weights), diagonal)
 
     def negative_curvature(
         self,
@@ -111,57 +125,31 @@ class LowRankJacobian(StructuredJacobian):
         free: Bool[Array, " n"],
         held: Bool[Array, " m"],
     ) -> Float[Array, " n"]:
-        normals = self._normals(balance, held.astype(balance.dtype))
-        return ways_down(self._own(balance), normals, self._by_block(free)).ravel()
+        return self._for_each_block(ways_down, balance, held.astype(balance.dtype), free).ravel()
+
+    def _for_each_block(
+        self, test: Callable[..., Array], balance: Array, factors: Float[Array, " m"], rest: Array
+    ) -> Array:
+        """`test` of its balanced matrix, its constraints' gradients times `factors`, and `rest`."""
+        of_own, of_shared = self._by_owner(factors)
+
+        def one(member: Any) -> Array:
+            blocks, left, right, shares, weight, own, balance, rest = alone(member)
+            shared = (
+                Stack(weight[:, None, None] * (of_shared[:, None] * self.limits)[None]) @ shares
+            )
+            normals = balance[:, :, None] * jnp.hstack([own, shared.entries]).mT
+            return test(balanced(blocks.full + (left @ right).full, balance), normals, rest)[0]
+
+        stacks = self.blocks, self.left, self.right, self.shares, jnp.sqrt(self.pushed * self.read)
+        vectors = of_own[..., None] * self.own, self._by_block(balance), self._by_block(rest)
+        return map_in_chunks(one, (*stacks, *vectors), GROUP)
 
     def _push(self, multipliers: Float[Array, " s"]) -> Float[Array, "count d"]:
-        return self.pushed[:, None] * times(self.shared.mT, multipliers)
+        return self.pushed[:, None] * self.shares.transposed.times(multipliers @ self.limits)
 
     def _read(self, parts: Float[Array, "count d"]) -> Float[Array, " s"]:
-        return jnp.sum(self.read[:, None] * times(self.shared, parts), axis=0)
-
-    def _own(self, balance: Float[Array, " n"]) -> Blocks:
-        return balanced(self.blocks + self.left @ self.right, self._by_block(balance))
-
-    def _normals(self, balance: Array, factors: Float[Array, " m"]) -> Float[Array, "count d r+s"]:
-        """Each member's balanced part of its constraints' gradients, times their `factors`."""
-        own, shared = self._by_owner(factors)
-        shared = jnp.sqrt(self.pushed * self.read)[:, None] * shared[None]
-        rows = jnp.hstack([own[..., None] * self.own, shared[..., None] * self.shared])
-        return self._by_block(balance)[:, :, None] * rows.mT
-
-    def _invert_blocks(
-        self, lengths: Array, scale: Array, diagonal: Array, weights: Array
-    ) -> tuple[Array, Array]:
-        """The inverses, and how the common unknowns move one another through them.
-
-        It goes a group of blocks at a time, which keeps its temporary arrays small.
-        """
-        (count, d, k), size = self.left.shape, min(len(self.blocks), _GROUP)
-        own = self.blocks, self.own, scale, diagonal, weights, lengths
-        arrays = *own, self.left, self.right, self.shared, self.pushed, self.read
-
-        def add_group(group: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
-            first = jnp.minimum(group * size, count - size)  # The last group overlaps.
-            *parts, left, right, shared, pushed, read = (
-                jax.lax.dynamic_slice_in_dim(array, first, size) for array in arrays
-            )
-            inverse = jax.vmap(_block_inverse)(*parts)
-            new = (first + jnp.arange(size) >= group * size)[:, None]
-            pushes = jnp.where(new, parts[2], 0)[:, :, None] * jnp.concatenate(
-                [left, pushed[:, None, None] * shared.mT], axis=2
-            )
-            reads = jnp.concatenate([right, read[:, None, None] * shared], axis=1)
-            coupling = jnp.einsum("cid,cdj->ij", reads, inverse[:, :d, :d] @ pushes)
-            stored = jax.lax.dynamic_update_slice_in_dim(totals[0], inverse, first, axis=0)
-            return stored, totals[1] + coupling
-
-        side, common = d + self.own.shape[1], k + self.shared.shape[1]
-        zeros = (
-            jnp.zeros((count, side, side), scale.dtype),
-            jnp.zeros((common, common), scale.dtype),
-        )
-        return fori_loop(-(-count // size), add_group, zeros)
+        return self.limits @ (self.read[:, None] * self.shares.times(parts)).sum(axis=0)
 
     def _by_block(self, vector: Array) -> Array:
         return vector.reshape(self.blocks.shape[:2])
@@ -169,20 +157,3 @@ class LowRankJacobian(StructuredJacobian):
     def _by_owner(self, vector: Array) -> tuple[Array, Array]:
         count, rows, _ = self.own.shape
         return vector[: count * rows].reshape(count, rows), vector[count * rows :]
-
-
-def _block_inverse(
-    block: Array, own: Array, scale: Array, diagonal: Array, weights: Array, lengths: Array
-) -> Array:
-    """Of one block's system in its variables and its own multipliers, equilibrated for pivoting."""
-    pushes = scale[:, None] * own.T
-    matrix = jnp.block(
-        [
-            [scale[:, None] * block + jnp.diag(diagonal / lengths), pushes],
-            [weights[:, None] * own, -jnp.eye(len(own), dtype=own.dtype)],
-        ]
-    )
-    strength = jnp.abs(pushes).max(axis=0)
-    columns = jnp.append(lengths, 1 / jnp.where(strength > 1e-20, strength, 1))
-    rows = 1 / jnp.abs(matrix * columns[None]).max(axis=1)
-    return columns[:, None] * solve_square(rows[:, None] * matrix * columns[None], jnp.diag(rows))

@@ -1,6 +1,7 @@
 """Games in which players meet only through a sum."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -10,9 +11,11 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._linalg.low_rank import LowRankJacobian
+from .._linalg.stack import Stack
 from .._partition import halves
 from .._platform.meshes import whole
 from .._problem import Problem, Values
+from .._sparsity.entrywise import is_entrywise
 from .blocks import finite_unless, without_infinite_limits
 from .checks import check_function, check_functions
 from .game import DENSE_LIMIT, Game
@@ -112,6 +115,18 @@ class _AggregativeProblem(Problem):
     share: Callable[[Array, Array], Array]
     own_rows: Callable[[Array, Array], Array]
     shared_rows: Callable[[Array], Array]
+    # Whether they are: a gradient's slopes in the strategy and in the total, and a share's.
+    diagonals: tuple[bool, ...] = eqx.field(default=(False,) * 3, static=True)
+
+    def with_diagonals(self, own: Array, total: Array, i: Array) -> "_AggregativeProblem":
+        """Found from what the functions read. The arguments give only their types."""
+        rest = i, self.own_rows(own, i), self.shared_rows(total)
+        found = (
+            is_entrywise(self._gradient, own, total, *rest),
+            is_entrywise(lambda total, own, *r: self._gradient(own, total, *r), total, own, *rest),
+            is_entrywise(self.share, own, i),
+        )
+        return replace(self, diagonals=found)
 
     def constraints(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
         members = self._members(x)
@@ -124,16 +139,24 @@ class _AggregativeProblem(Problem):
     def linearize(
         self, x: Float[Array, " n"], multipliers: Float[Array, " m"]
     ) -> tuple[Values, LowRankJacobian]:
-        blocks, left = self._each(jax.jacfwd(self._gradient, (0, 1)), x, multipliers)
-        members, free = self._members(x), self._members(~self.is_fixed)[0][:, None, :]
-        right = finite_unless(free, jax.vmap(jax.jacfwd(self.share))(*members))
+        members, free = self._members(x), self._members(~self.is_fixed)[0]
+        of_own, of_total, of_share = self.diagonals
+        blocks = self._each(_slopes(self._gradient, 0, of_own), x, multipliers)
+        left = self._each(_slopes(self._gradient, 1, of_total), x, multipliers)
+        right = jax.vmap(_slopes(self.share, 0, of_share))(*members)
+        rows, columns = free[:, :, None], free[:, None, :]
+        shares = Stack(finite_unless(free if of_share else columns, right))
+        limits = jax.jacfwd(self.shared_rows)(self._total(x))
+        if not of_share:  # There are seldom as many shared constraints as totals.
+            shares, limits = Stack(limits @ shares.entries), jnp.eye(len(limits), dtype=x.dtype)
         jacobian = LowRankJacobian(
             self.dense_limit,
-            blocks=jnp.where(free & free.mT, blocks, 0),
-            left=jnp.where(free.mT, left, 0),
-            right=jnp.where(free, right, 0),
-            own=finite_unless(free, jax.vmap(jax.jacfwd(self.own_rows))(*members)),
-            shared=jax.jacfwd(self.shared_rows)(self._total(x)) @ right,
+            blocks=Stack(jnp.where(free if of_own else rows & columns, blocks, 0)),
+            left=Stack(jnp.where(free if of_total else rows, left, 0)),
+            right=Stack(jnp.where(free if of_share else columns, right, 0)),
+            own=finite_unless(columns, jax.vmap(jax.jacfwd(self.own_rows))(*members)),
+            shares=shares,
+            limits=limits,
             pushed=1 / self.weights,
             read=jnp.ones_like(self.weights),
         )
@@ -161,6 +184,16 @@ class _AggregativeProblem(Problem):
 
     def _total(self, x: Array) -> Array:
         return jax.vmap(self.share)(*self._members(x)).sum(axis=0)
+
+
+def _slopes(function: Callable[..., Array], position: int, is_diagonal: bool) -> Callable:
+    """The Jacobian in one argument, or only its diagonal, which takes a single tangent."""
+
+    def diagonal(*arguments: Array) -> Array:
+        before, point, after = arguments[:position], arguments[position], arguments[position + 1 :]
+        return jax.jvp(lambda v: function(*before, v, *after), (point,), (jnp.ones_like(point),))[1]
+
+    return diagonal if is_diagonal else jax.jacfwd(function, position)
 
 
 @lower.register
@@ -195,7 +228,7 @@ def _lower(game: AggregativeGame, x0: PyTree, params: PyTree) -> tuple[Problem, 
         own_rows=eqx.filter_closure_convert(own_rows, own, index),
         shared_rows=eqx.filter_closure_convert(shared_rows, total),
     )
-    return problem, layout
+    return (problem.with_diagonals(own, total, index) if own.size > 1 else problem), layout
 
 
 @response_games.register

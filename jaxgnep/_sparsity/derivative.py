@@ -21,6 +21,15 @@ from .pattern import Pattern
 _UNCUT = -2  # In the place of a colour.
 
 
+def tangent_program(function: Callable[..., Array], *arguments: Array) -> tuple[FlatProgram, list]:
+    """From a tangent of the first argument to that of the result, as in `FlatProgram.of`."""
+
+    def tangent(seed: Array, first: Array, *rest: Array) -> Array:
+        return jax.linearize(lambda first: function(first, *rest), first)[1](seed)
+
+    return FlatProgram.of(tangent, arguments[:1], arguments)
+
+
 class SparseDerivative(eqx.Module):
     """The Jacobian of a function of vectors in its first argument."""
 
@@ -30,11 +39,7 @@ class SparseDerivative(eqx.Module):
     @staticmethod
     def of(function: Callable[..., Array], *arguments: Array, most: int) -> "SparseDerivative":
         """The arguments give only their types. A pattern of over `most` entries is refused."""
-
-        def tangent(seed: Array, first: Array, *rest: Array) -> Array:
-            return jax.linearize(lambda first: function(first, *rest), first)[1](seed)
-
-        program, traced = FlatProgram.of(tangent, arguments[:1], arguments)
+        program, traced = tangent_program(function, *arguments)
         return SparseDerivative(traced, untransformed(_Plan, program, most))
 
     @property
