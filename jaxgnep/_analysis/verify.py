@@ -1,5 +1,6 @@
 """Whether a point is an equilibrium."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from .._model.data import for_functions
 from .._model.game import Game, keys, like
-from .._model.lowering import check_owners
+from .._model.lowering import check_owners, condensed, strategy_layout
 from .._model.players import Operator
 from .._solution import Report, format_tree, is_concrete
 from .._solvers.accelerated import AcceleratedALM
@@ -138,14 +139,17 @@ def best_response(
 
 @in_stages
 def _verify(task: Task, search: int, key: PRNGKeyArray) -> tuple[Verification, Array]:
-    context, players = Context(task, search, key), task.game.players
-    each = [context.responses(name) for name in keys(players)]
+    short, x = condensed(task.game, task.x0)
+    context = Context(replace(task, game=short, x0=x), search, key)
+    each = context.responses(keys(short.players))
     found = jax.tree.map(
         lambda *parts: jnp.hstack(parts), *(r._replace(strategy=None) for r in each)
     )
     gains = jnp.where(found.success, jnp.maximum(found.gain, 0), jnp.nan)
     passes = context.is_feasible & found.success & found.is_content & found.second_order
-    responses = like(players, [response.strategy for response in each])
+    responses = like(short.players, [response.strategy for response in each])
+    if short is not task.game:
+        responses = strategy_layout(task.game, task.x0).unflatten(context.layout.flatten(responses))
     verdict = Verification(
         passes.all(), passes, gains, context.violations, found.second_order, responses
     )
@@ -156,6 +160,6 @@ def _verify(task: Task, search: int, key: PRNGKeyArray) -> tuple[Verification, A
 def _best_response(
     task: Task, position: int, search: int, key: PRNGKeyArray
 ) -> tuple[BestResponse, Array]:
-    found = Context(task, search, key).responses(keys(task.game.players)[position])
+    (found,) = Context(task, search, key).responses([keys(task.game.players)[position]])
     gain = jnp.where(found.success, found.gain, jnp.nan)
     return BestResponse(found.strategy, gain, found.success), found.is_complete.all()

@@ -6,7 +6,9 @@ from contextlib import contextmanager
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from .players import AnyPlayer, Operator, Owners, Population
 
@@ -155,3 +157,10 @@ def blaming(what: str) -> Iterator[None]:
         raise kind(
             f"{what} failed on this start and `params`, with {type(error).__name__}: {error}{hint}"
         ) from error
+
+
+def shaped(value: Any, name: str, *shape: int) -> Array:
+    array = jnp.asarray(value)
+    if array.shape != shape:
+        raise ValueError(f"`{name}` must have shape {tuple(map(int, shape))}, not {array.shape}")
+    return array

@@ -47,15 +47,29 @@ def complete_start(game: Game, x0: PyTree, params: PyTree) -> PyTree:
 
 
 @singledispatch
+def condensed(game: Game, x: PyTree) -> tuple[Game, PyTree]:
+    """A kind of game may be able to state all its players as one entry, which compiles faster.
+
+    The variables and the players keep their order.
+    """
+    return game, x
+
+
+@singledispatch
 def lower(game: Game, x0: PyTree, params: PyTree) -> tuple[Problem, Layout]:
     """A kind of game that has structure registers its own version."""
-    problem, layout = lower_dense(game, x0, params)
+    short, x = condensed(game, x0)
+    problem, layout = lower_dense(short, x, params)
+    if short is not game:
+        own, common = layout.constraints
+        constraints = (*[replace(own, members=None)] * own.count, common)
+        layout = replace(strategy_layout(game, x0), constraints=constraints)
     return (SparseProblem.of(problem) if game.sparse else problem), layout
 
 
 def lower_dense(game: Game, x0: PyTree, params: PyTree) -> tuple[BlockProblem, Layout]:
     """`x0` has been through `as_strategies`, and gives only the shapes and the dtype."""
-    layout = _strategy_layout(game, x0)
+    layout = strategy_layout(game, x0)
     x, traced = layout.flatten(x0), list[_Function]()
 
     def trace(function: Function | None, what: str, members: int | None = None) -> _Function:
@@ -165,7 +179,7 @@ def check_values(game: Game, x: PyTree, params: PyTree) -> None:
     check_weights(_weights(game, params))
 
 
-def _strategy_layout(game: Game, x0: PyTree) -> Layout:
+def strategy_layout(game: Game, x0: PyTree) -> Layout:
     def packing(key: Any) -> Packing:
         if not isinstance(game.players[key], Population):
             return Packing.of(x0[key])

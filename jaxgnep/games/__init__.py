@@ -1,8 +1,9 @@
 """Ready-made games. Each takes its data as `params`, so it can be batched and differentiated."""
 
 from ._applied import electricity_market, logit_pricing, road_traffic
-from ._arrays import LinearQuadratic, finite, linear_quadratic
+from ._arrays import LinearQuadratic, linear_quadratic
 from ._examples import Instance, charging, lane_change, merging, power_allocation
+from ._finite import finite
 
 __all__ = [
     "Instance",

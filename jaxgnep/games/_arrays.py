@@ -1,14 +1,19 @@
-"""Games given as arrays."""
+"""Linear-quadratic games, given as arrays."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from .._model.checks import shaped
 from .._model.game import Game
-from .._model.players import Player
+from .._model.lowering import condensed
+from .._model.players import Owners, Player, Population
 
 
 class LinearQuadratic(NamedTuple):
@@ -40,61 +45,96 @@ def linear_quadratic(sizes: Sequence[int], *, variational: bool = True) -> Game:
     """A game whose `params` are a `LinearQuadratic`. Player i's strategy has length `sizes[i]`."""
     if not all(isinstance(size, int | np.integer) and size > 0 for size in sizes):
         raise ValueError(f"`sizes` must be positive integers, but is {sizes!r}.")
-    ends = np.cumsum(sizes)
+    players = _players(tuple(map(int, sizes)))
+    return _Game(players, shared_ineq=_inequalities, shared_eq=_equalities, variational=variational)
 
-    def player(k: int) -> Player:
-        own, n = slice(ends[k] - sizes[k], ends[k]), ends[-1]
 
-        def cost(x: PyTree, p: LinearQuadratic) -> Array:
-            matrix, linear = _shaped(p.Q, "Q", n, n), _shaped(p.c, "c", n)
-            halved = jnp.concatenate([part / 2 if j == k else part for j, part in enumerate(x)])
-            return x[k] @ (matrix[own] @ halved + linear[own])
+class _Game(Game):
+    """Its players can be stated as one entry."""
 
-        return Player(
-            cost,
-            lower=lambda p: jnp.broadcast_to(jnp.asarray(p.lower), (n,))[own],
-            upper=lambda p: jnp.broadcast_to(jnp.asarray(p.upper), (n,))[own],
-        )
 
-    def rows(matrix: Any, limit: Any, names: str, x: PyTree) -> Array:
-        if matrix is None and limit is None:
-            return jnp.zeros(0)
-        if matrix is None or limit is None:
-            raise ValueError(f"`{names[0]}` and `{names[1]}` come together")
-        limit = _shaped(limit, names[1], len(matrix))
-        return _shaped(matrix, names[0], len(limit), ends[-1]) @ jnp.concatenate(x) - limit
+def _players(sizes: tuple[int, ...]) -> list[Player]:
+    return [
+        Player(_Cost(sizes, k), lower=_Bound(sizes, k, "lower"), upper=_Bound(sizes, k, "upper"))
+        for k in range(len(sizes))
+    ]
 
-    return Game(
-        [player(k) for k in range(len(sizes))],
-        shared_ineq=lambda x, p: rows(p.A, p.b, "Ab", x),
-        shared_eq=lambda x, p: rows(p.E, p.d, "Ed", x),
-        variational=variational,
+
+@dataclass(frozen=True)
+class _OfPlayer:
+    sizes: tuple[int, ...]
+    k: int
+
+    @property
+    def own(self) -> slice:
+        return slice(sum(self.sizes[: self.k]), sum(self.sizes[: self.k + 1]))
+
+
+class _Cost(_OfPlayer):
+    def __call__(self, x: PyTree, p: LinearQuadratic) -> Array:
+        matrix, linear = _terms(p, sum(self.sizes))
+        halved = jnp.concatenate([part / 2 if j == self.k else part for j, part in enumerate(x)])
+        return x[self.k] @ (matrix[self.own] @ halved + linear[self.own])
+
+
+@dataclass(frozen=True)
+class _Bound(_OfPlayer):
+    side: str
+
+    def __call__(self, p: LinearQuadratic) -> Array:
+        return _bound(p, self.side, sum(self.sizes))[self.own]
+
+
+@condensed.register
+def _condensed(game: _Game, x: PyTree) -> tuple[Game, PyTree]:
+    """A population if the players are of one size, else owners. An edited game stays as it is."""
+    sizes = tuple(np.size(part) for part in jax.tree.leaves(x))
+    made = linear_quadratic(sizes, variational=game.variational)
+    if not eqx.tree_equal(game, made) or any(np.ndim(part) != 1 for part in x):
+        return game, x
+    n, owner = sum(sizes), np.repeat(np.arange(len(sizes)), sizes)
+    shape = (len(sizes), sizes[0]) if len(set(sizes)) == 1 else (n,)
+
+    def cost(x: PyTree, i: Array, p: LinearQuadratic) -> Array:
+        matrix, linear = _terms(p, n)
+        halved = jnp.where(jnp.arange(shape[0])[:, None] == i, x[0] / 2, x[0]).ravel()
+        return x[0][i] @ (matrix.reshape(*shape, n)[i] @ halved + linear.reshape(shape)[i])
+
+    def costs(x: PyTree, p: LinearQuadratic) -> Array:
+        matrix, linear = _terms(p, n)
+        halved = jnp.where(owner[:, None] == owner[None], matrix / 2, matrix)
+        return jax.ops.segment_sum(x[0] * (halved @ x[0] + linear), owner, len(sizes))
+
+    bounds: dict[str, Any] = {
+        side: lambda p, side=side: _bound(p, side, n).reshape(shape) for side in ("lower", "upper")
+    }
+    entry = Population(cost, **bounds) if len(shape) == 2 else Owners(costs, owner=owner, **bounds)
+    short = Game(
+        [entry], shared_ineq=_inequalities, shared_eq=_equalities, variational=game.variational
     )
+    return short, [jnp.concatenate(x).reshape(shape)]
 
 
-def finite(players: int) -> Game:
-    """A finite game in mixed strategies. A strategy is a vector of probabilities.
-
-    Its `params` are the payoffs, which the players maximise: for each player, a tensor with one
-    axis for each player's actions. They may be stacked into one array.
-    """
-
-    def player(k: int) -> Player:
-        def loss(x: PyTree, payoffs: PyTree) -> Array:
-            if len(payoffs) != players:
-                raise ValueError(f"there are {len(payoffs)} payoff tensors for {players} players")
-            value = _shaped(payoffs[k], f"payoffs[{k}]", *map(len, x))
-            for mix in reversed(x):
-                value = value @ mix
-            return -value
-
-        return Player(loss, eq=lambda x, _: x[k].sum() - 1, lower=0.0)
-
-    return Game([player(k) for k in range(players)])
+def _terms(p: LinearQuadratic, n: int) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
+    return shaped(p.Q, "Q", n, n), shaped(p.c, "c", n)
 
 
-def _shaped(value: Any, name: str, *shape: int) -> Array:
-    array = jnp.asarray(value)
-    if array.shape != shape:
-        raise ValueError(f"`{name}` must have shape {tuple(map(int, shape))}, not {array.shape}")
-    return array
+def _bound(p: LinearQuadratic, side: str, n: int) -> Float[Array, " n"]:
+    return jnp.broadcast_to(jnp.asarray(getattr(p, side)), (n,))
+
+
+def _inequalities(x: PyTree, p: LinearQuadratic) -> Array:
+    return _rows(p.A, p.b, "Ab", x)
+
+
+def _equalities(x: PyTree, p: LinearQuadratic) -> Array:
+    return _rows(p.E, p.d, "Ed", x)
+
+
+def _rows(matrix: Any, limit: Any, names: str, x: PyTree) -> Array:
+    if matrix is None and limit is None:
+        return jnp.zeros(0)
+    if matrix is None or limit is None:
+        raise ValueError(f"`{names[0]}` and `{names[1]}` come together")
+    limit, joined = shaped(limit, names[1], len(matrix)), jnp.concatenate(x, axis=None)
+    return shaped(matrix, names[0], len(limit), joined.size) @ joined - limit

@@ -1,0 +1,95 @@
+"""A better strategy, searched for with the default solver and by the objective's values alone."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._kkt.active import ActiveSet, way_down
+from .._kkt.linearization import KKT
+from .._kkt.scales import measured
+from .._problem import Problem
+from .._solution import Status
+from .._task import Lowered
+from .context import InContext, Response, Sizes
+from .scan import scan
+from .starts import draw_within
+
+_NUDGE = 1e-2  # In lengths. No derivative shows that a player can gain at an inflection point.
+_SCANNED = 32  # The most variables of a player that are scanned: those whose terms are faintest.
+_ROUNDING = 16  # A gain within so many `eps` of the objective is none.
+
+
+def search_alone(
+    alone: Lowered,
+    cost: Callable[[Array], Array],
+    is_feasible: Array,
+    sizes: Sizes,
+    tol: Array,
+    search: int,
+    key: PRNGKeyArray,
+) -> Response:
+    """Solve from the strategy itself, from either side of it and from random starts, and scan.
+
+    The response's strategy is flat.
+    """
+    own = alone.start().x
+    problem = InContext.at(alone.problem, own, is_feasible, sizes.noise)
+    nudge = _NUDGE * sizes.lengths * jnp.cos(jnp.arange(own.size, dtype=own.dtype))
+    starts = jnp.stack([own, own + nudge, own - nudge])
+    if search:
+        starts = jnp.vstack([starts, draw_within(problem, own, sizes.lengths, search, key)])
+    runs = jax.lax.map(lambda x: alone.moved(problem, x).run(), starts)  # `vmap` compiles longer.
+
+    reached = KKT(problem, runs.point.x[0], runs.point.multipliers[0])
+    _, scales = measured(reached, runs.point.bound_multipliers[0] != 0)
+    is_saddle = jnp.any(way_down(reached, scales, ActiveSet.at(reached, scales).active) != 0)
+    # The solver does not count a saddle as solved, but the search has done its job there.
+    has_ended = runs.solved | (is_saddle & (runs.residuals.largest <= runs.tol))
+    costs = jnp.where(runs.solved, jax.vmap(cost)(runs.point.x), jnp.inf)
+    best, lowest = runs.point.x[jnp.argmin(costs)], costs.min()
+
+    base = _without_residue(cost, own, reached.x, scales.lengths, problem, tol)
+    level = jnp.minimum(cost(own), cost(base))
+    rounding = _ROUNDING * problem.precision.eps * (jnp.abs(level) + sizes.costs.sum())
+    allowed = tol * sizes.costs.sum() / jnp.maximum(sizes.counts.sum(), 1)
+    allowed += sizes.owed.sum() + rounding
+    faintest = jnp.argsort(jnp.where(problem.is_fixed, jnp.inf, sizes.costs))[:_SCANNED]
+    positions, values = scan(problem, cost, base, sizes.lengths, faintest)
+    its_own = (tol * sizes.costs + sizes.owed)[faintest] + rounding
+    its_own += sizes.noise[faintest] * jnp.abs(positions - base[faintest])
+    values = jnp.where(is_feasible & (level - values > its_own), values, jnp.inf)
+    k = jnp.argmin(values)
+    best = jnp.where(values[k] < lowest, base.at[faintest[k]].set(positions[k]), best)
+    lowest = jnp.minimum(lowest, values[k])
+
+    # A search that ends above a feasible strategy has left its valley, and shows nothing.
+    is_lost = is_feasible & (lowest > cost(own) + allowed)
+    return Response(
+        strategy=best,
+        gain=cost(own) - lowest,
+        is_content=(level - lowest <= allowed) & (values[k] == jnp.inf),
+        success=has_ended[:3].all() & ~is_lost & ~jnp.any(runs.status == Status.diverged),
+        second_order=has_ended[0] & ~is_saddle,
+        is_complete=runs.solved.all(),
+    )
+
+
+def _without_residue(
+    cost: Callable[[Array], Array],
+    own: Float[Array, " n"],
+    response: Float[Array, " n"],
+    lengths: Float[Array, " n"],
+    problem: Problem,
+    tol: Float[Array, ""],
+) -> Float[Array, " n"]:
+    """`own` with zeros where `response` has them, if it differs only by what solvers leave over.
+
+    Near the minimum of x² nothing but x itself gives a scale, so no x but zero would pass.
+    """
+    is_zero = (response == 0) & (own != 0)
+    base = jnp.where(is_zero, 0, own)
+    moved = jnp.where(is_zero, jnp.sign(own) * jnp.minimum(lengths, 1), own)
+    rise = cost(problem.inside(moved, 0.0)) - cost(base)
+    return jnp.where(jnp.abs(cost(own) - cost(base)) <= tol * rise, base, own)
