@@ -24,7 +24,8 @@ def in_stages(function: Callable[..., tuple[T, Bool[Array, ""]]]) -> Callable[..
     hard: set[Hashable] = set()
 
     def call(task: Task, *rest: Any) -> T:
-        is_hard = is_transformed() or (hard and signature((task, rest)) in hard)
+        is_hard = is_transformed() or task.game._is_often_hard
+        is_hard = is_hard or (bool(hard) and signature((task, rest)) in hard)
         if not is_hard and (short := task.common_path()) is not None:
             result, succeeded = program(short, *rest)
             if is_concrete(succeeded) and np.asarray(succeeded):

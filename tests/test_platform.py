@@ -34,15 +34,15 @@ def test_only_little_work_is_compiled_in_haste(monkeypatch, function, size, long
     assert (compiler._HASTE in asked) == hasty
 
 
-def test_a_loop_of_unknown_length_in_the_game_is_not_tiny():
+def test_a_loop_of_unknown_length_in_the_game_is_not_light():
     def cost(x, p):
         return (x[0] - jax.lax.while_loop(lambda y: y < p, lambda y: y + 1, 0.0)) ** 2
 
-    def entries(cost):
+    def is_light(cost):
         program = jax.make_jaxpr(lambda p: gn.solve(gn.Game([gn.Player(cost)]), [0.0], p))(3.0)
-        return programs.entries_read(program)
+        return compiler._is_light(program)
 
-    assert entries(lambda x, p: (x[0] - p) ** 2) < compiler._TINY < entries(cost)
+    assert is_light(lambda x, p: (x[0] - p) ** 2) and not is_light(cost)
 
 
 def test_params_are_not_probed_and_jit_may_be_off():

@@ -18,7 +18,7 @@ from .._solvers.accelerated import AcceleratedALM
 from .._solvers.alm import ALM
 from .arguments import as_observations, divide
 from .encoding import Encode, merge
-from .training import Training
+from .training import Training, advance, begin
 
 
 class Fit(eqx.Module):
@@ -87,11 +87,11 @@ def fit(
     game, x0 = as_arrays(game, "game", keep_ranges=True), as_arrays(x0, "x0")
     training = Training(game, x0, rest, loss, optimizer, data, encode, low, high, solver, tol)
 
-    state = training.begin(weights, int(steps))
+    state = begin(training, weights, int(steps))
     stops = np.unique(np.linspace(0, steps + 1, 101 if progress else 2).astype(int))
     with tqdm(total=steps + 1, unit="step", disable=not progress) as bar:
         for start, stop in zip(stops, stops[1:], strict=False):
-            state = training.advance(state, np.asarray(start), np.asarray(stop))
+            state = advance(training, state, np.asarray(start), np.asarray(stop))
             if progress:
                 bar.set_postfix(loss=float(state.losses[stop - 1]), refresh=False)
                 bar.update(stop - start)

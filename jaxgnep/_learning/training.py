@@ -10,6 +10,7 @@ import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._model.game import Game
+from .._platform.compiler import compiled
 from .._solution import Solution
 from .._solve import solve
 from .._solvers.accelerated import AcceleratedALM
@@ -43,7 +44,6 @@ class Training(eqx.Module):
     solver: ALM | AcceleratedALM | None
     tol: ArrayLike | None
 
-    @eqx.filter_jit
     def begin(self, weights: PyTree, steps: int) -> State:
         """Solve from `x0`, and make room for the losses of `steps` updates."""
         weights = self._project(weights)
@@ -57,7 +57,6 @@ class Training(eqx.Module):
         best = weights, latest, jnp.zeros((), int)
         return State(weights, self.optimizer.init(weights), best, starts, *history)
 
-    @eqx.filter_jit
     def advance(self, state: State, start: ArrayLike, stop: ArrayLike) -> State:
         """Take the steps numbered from `start` up to, but not including, `stop`."""
         return jax.lax.fori_loop(start, stop, lambda k, old: self._step(k, old), state)
@@ -120,6 +119,9 @@ class Training(eqx.Module):
             return jnp.where(leaf < low, low, jnp.where(leaf > high, high, leaf)).astype(leaf.dtype)
 
         return jax.tree.map(clip, weights, self.lower, self.upper)
+
+
+begin, advance = compiled(Training.begin), compiled(Training.advance, long_running=True)
 
 
 def _where(condition: Bool[Array, "..."], if_true: PyTree, if_false: PyTree) -> PyTree:

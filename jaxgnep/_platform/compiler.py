@@ -9,7 +9,8 @@ import jax
 
 from .hardware import Hardware, building_for
 from .meshes import on_their_mesh
-from .programs import entries_read
+from .notice import begin_wait, noticing_long_waits
+from .programs import Program, entries_read, operations
 from .tracing import is_transformed
 
 P = ParamSpec("P")
@@ -19,13 +20,13 @@ T = TypeVar("T")
 # compiles them in half the time, and they run no slower.
 _OLDER_GENERATOR = (("xla_cpu_use_fusion_emitters", False),)
 
-# Optimising a tiny program takes as long as it saves in thousands of runs.
+# Optimising takes time for each operation, and saves some for each entry that it reads.
 _HASTE = (
     ("xla_backend_optimization_level", 0),
     ("xla_cpu_parallel_codegen_split_count", 2),
     ("xla_disable_hlo_passes", "while-loop-invariant-code-motion,simplify-while-loops"),
 )
-_TINY = 2**17  # Array entries read.
+_LIGHT = 2**15  # Entries for an operation. Below this, it pays only after dozens of solves.
 REMEMBERED = 64  # Signatures, which keep static fields alive.
 
 
@@ -36,6 +37,7 @@ def compiled(function: Callable[P, T], long_running: bool = False) -> Callable[P
     """
 
     def traced(hardware: Hardware, *args: Any, **kwargs: Any) -> T:
+        begin_wait()
         with jax.default_matmul_precision("highest"), building_for(hardware):
             return on_their_mesh(function, *args, **kwargs)
 
@@ -50,24 +52,33 @@ def compiled(function: Callable[P, T], long_running: bool = False) -> Callable[P
         options = dict(_if_known(_OLDER_GENERATOR) + (_if_known(_HASTE) if hasty else ()))
         return eqx.filter_jit(sharing_its_trace, compiler_options=options)  # type: ignore[call-overload]
 
-    is_tiny: dict[Hashable, bool] = {}
+    is_light: dict[Hashable, bool] = {}
+
+    def program_for(hardware: Hardware, *args: Any, **kwargs: Any) -> Callable[..., T]:
+        if jax.default_backend() != "cpu":
+            return plain
+        if long_running:
+            return outermost(False)
+        key = signature((args, kwargs))
+        if (light := is_light.get(key)) is None:
+            if len(is_light) >= REMEMBERED:
+                is_light.clear()
+            program = eqx.filter_make_jaxpr(plain)(hardware, *args, **kwargs)[0]
+            light = is_light[key] = _is_light(program)
+        return outermost(light)
 
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         hardware = Hardware.current()
-        # Only the outermost `jit` may carry compiler options.
-        if is_transformed() or jax.default_backend() != "cpu":
+        if is_transformed():  # Only the outermost `jit` may carry compiler options.
             return plain(hardware, *args, **kwargs)
-        if long_running:
-            return outermost(False)(hardware, *args, **kwargs)
-        key = signature((args, kwargs))
-        if (tiny := is_tiny.get(key)) is None:
-            if len(is_tiny) >= REMEMBERED:
-                is_tiny.clear()
-            program = eqx.filter_make_jaxpr(plain)(hardware, *args, **kwargs)[0]
-            tiny = is_tiny[key] = entries_read(program) <= _TINY
-        return outermost(tiny)(hardware, *args, **kwargs)
+        with noticing_long_waits():
+            return program_for(hardware, *args, **kwargs)(hardware, *args, **kwargs)
 
     return call
+
+
+def _is_light(program: Program) -> bool:
+    return entries_read(program) <= _LIGHT * operations(program)
 
 
 @functools.cache
