@@ -20,7 +20,7 @@ from ._model.game import Game
 from ._model.inputs import as_strategies, as_traced, working_dtype
 from ._model.layout import Layout, Multipliers
 from ._model.lowering import complete_start, lower
-from ._platform.kernels import in_kernels
+from ._platform.kernels import in_one_kernel
 from ._platform.meshes import on_the_mesh, split_like, whole
 from ._platform.shards import vary, varying_axes
 from ._platform.tracing import is_traced
@@ -153,7 +153,7 @@ class Lowered:
     def run(self, skip: Any = False, interrupt: Interrupt | None = None) -> Record:
         """The solver's loop. A batch may `skip` a member, and `interrupt` the slow ones."""
         method = self.method
-        return in_kernels(lambda: self._loop(method, skip, interrupt))
+        return in_one_kernel(lambda: self._loop(method, skip, interrupt))
 
     def _loop(self, method: Method, skip: Any, interrupt: Interrupt | None) -> Record:
         # Built anew, so that the kernel holds its constants and need not be handed them.

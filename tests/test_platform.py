@@ -1,6 +1,8 @@
 """The package that leans on XLA's options and JAX's internals, and life without them."""
 
 import re
+import sys
+import time
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +11,7 @@ import pytest
 from helpers import ROOT, assert_close, compilations, run_python
 
 import jaxgnep as gn
-from jaxgnep._platform import compiler, programs, threads
+from jaxgnep._platform import compiler, notice, programs, threads
 
 pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="The options are a CPU's.")
 
@@ -79,6 +81,16 @@ def test_choosing_costs_no_second_trace_and_no_second_program():
     assert_close(found, [1.0, 2.0])
 
 
+@pytest.mark.parametrize("is_watched", [False, True])
+def test_a_long_compilation_is_announced_once_to_a_person(monkeypatch, caplog, is_watched):
+    monkeypatch.setattr(notice, "_PATIENCE", 0.01)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: is_watched)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    slow_to_trace = compiler.compiled(lambda x: time.sleep(0.3) or 2 * x)
+    assert [slow_to_trace(np.ones(())) for _ in range(2)] == [2, 2]
+    assert caplog.text.count("is compiling") == is_watched
+
+
 def test_every_core_is_used_while_nothing_is_missing(monkeypatch):
     monkeypatch.setattr("os.sched_getaffinity", lambda _: {0, 1, 2}, raising=False)
     assert threads.usable_cores() == 3
@@ -104,8 +116,8 @@ PRIVATE = re.compile(
 
 def test_no_other_package_touches_anything_private():
     sources = {path: path.read_text("utf-8") for path in (ROOT / "jaxgnep").rglob("*.py")}
-    touching = {path.parent.name for path, text in sources.items() if PRIVATE.search(text)}
-    assert touching == {"_platform"}
+    touching = [path.relative_to(ROOT) for path, text in sources.items() if PRIVATE.search(text)]
+    assert {path.parts[1] for path in touching} == {"_platform"}
 
 
 A_LATER_JAX = """

@@ -97,10 +97,36 @@ def _uneven_commons():
     return game, {"crew": np.zeros((2, 4, 2)), "guard": np.zeros((4, 2))}, params
 
 
+def _hourly_aggregate(totals):
+    """Each member's own block is diagonal. The total is one for each hour, or one in all."""
+
+    hourly = np.array([4.0, 9, 14])
+
+    def cost(own, total, i, p):
+        return jnp.sum(jnp.exp(total / 20) * own + (own - p["want"][i]) ** 2)
+
+    game = gn.AggregativeGame(
+        cost,
+        contribution=lambda own, i, p: totals(own * (1 + p["want"][i] / 9)),
+        ineq=lambda own, i, p: jnp.stack([own @ own - 14, own[0] - own[1] - 1]),
+        eq=lambda own, i, p: own.sum() - 3 - p["want"][i, 0] / 4,
+        lower=0.0,
+        shared_ineq=lambda total, p: [
+            total - p["cap"] * totals(hourly),
+            totals(hourly) / 9 - total,
+        ],
+        weights=lambda p: 1 + p["want"][:, 0],
+    )
+    want = np.random.default_rng(0).uniform(0, 5, (4, 3))
+    return game, [np.ones((4, 3))], {"want": want, "cap": 1.0}
+
+
 CASES = {
     "trajectory": _uneven_trajectories(),
     "commons": _uneven_commons(),
     "aggregative": _uneven_aggregate(),
+    "diagonal": _hourly_aggregate(lambda hours: hours),
+    "diagonal, one total": _hourly_aggregate(lambda hours: hours[0] + hours[2] / 100),
 }
 each_structure = pytest.mark.parametrize(("game", "x0", "params"), CASES.values(), ids=CASES)
 

@@ -1,7 +1,7 @@
 """Each player's best response to a point of the whole game."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -68,7 +68,8 @@ class Context:
 
         Lone players whose problems have one shape share a compiled search.
         """
-        players, found, groups = self.task.game.players, {}, defaultdict(dict)
+        players, found = self.task.game.players, {}
+        groups = defaultdict[Hashable, dict[Any, tuple[_Seated, Traced]]](dict)
         for name in names:
             if isinstance(players[name], Operator):
                 alone, sizes, player = self._seats(name)(None)

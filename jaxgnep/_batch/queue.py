@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Int
 
 from .._control import constant, while_loop
 from .._platform.chunks import map_in_chunks
-from .._platform.kernels import in_kernels
+from .._platform.kernels import in_one_kernel
 from .._solution import Solution, Status
 from .._solvers.base import Record
 from .._task import Lowered, Task
@@ -77,7 +77,7 @@ def solve_queue(batched: Task, common: Task, count: Int[Array, ""], chunk: int) 
         return while_loop(lambda queue: queue.length > 0, next_chunk, queue).records
 
     # No tangent may enter the loop, even through a closure: JAX 0.7.2 fails on a second one.
-    records = in_kernels(constant(eqx.filter_closure_convert(drain)))
+    records = in_one_kernel(constant(eqx.filter_closure_convert(drain)))
     return _solutions(batched, common, records, chunk)
 
 

@@ -9,6 +9,7 @@ from jax.sharding import AbstractMesh
 
 from .._linalg.dense import DenseJacobian
 from .._platform.hardware import Hardware
+from .._platform.kernels import lanes_of_a_kernel
 from .._platform.meshes import fits_shard_map, on_the_mesh
 from .._platform.programs import may_call_lapack, nbytes, peak_bytes
 from .._task import Lowered, Task
@@ -20,6 +21,7 @@ _SQUARES = 8  # Of a dense game's whole KKT matrix, in the derivative.
 _GRADIENTS = 3  # Of all that its functions read, common values included.
 
 _CACHE = 2**20  # A CPU is fastest while a chunk fits in these bytes.
+_FEWEST_IN_A_KERNEL = 16  # With fewer lanes it is no faster than XLA's own kernels on more.
 _SHARE = 4  # A chunk takes at most this part of a device's memory, and so does a block.
 _MOST_LANES = {False: 256, True: 16384}  # For a CPU, and for an accelerator.
 _MOST_CHUNKS, _MOST_GAMES = 64, 2**17  # In a block. More would save no time.
@@ -35,6 +37,7 @@ class Needs:
     stored: int  # Bytes of its own inputs and its results.
     solving: int  # Bytes of working memory.
     differentiating: int
+    kernel_lanes: int  # How many fit side by side in one kernel.
     calls_lapack: bool  # In the user's own functions.
     can_be_shared_out: bool  # Among the devices of the mesh.
     traced: set[Any] = field(default_factory=set)  # The blocks whose programs have been traced.
@@ -67,6 +70,7 @@ def _measure(member: Task, common: Task, mesh: AbstractMesh) -> Needs:
         stored=nbytes((member, lowered.record(), lowered.record())),
         solving=solving,
         differentiating=solving + functions + _SQUARES * square + _GRADIENTS * nbytes(problem),
+        kernel_lanes=lanes_of_a_kernel(program, x.size * (x.size + 1) + multipliers.size),
         calls_lapack=may_call_lapack(program),
         can_be_shared_out=fits_shard_map(lowered.recipe, mesh),
     )
@@ -75,6 +79,9 @@ def _measure(member: Task, common: Task, mesh: AbstractMesh) -> Needs:
 def default_chunk(needs: Needs, may_be_differentiated: bool) -> int:
     """A CPU wants a chunk that stays in its cache; an accelerator, all that fits in memory."""
     hardware = Hardware.current()
+    is_plain = not (hardware.is_accelerator or may_be_differentiated)
+    if is_plain and needs.kernel_lanes >= _FEWEST_IN_A_KERNEL:
+        return _power_of_two(min(needs.kernel_lanes, _MOST_LANES[False]))
     working = needs.differentiating if may_be_differentiated else needs.solving
     lanes = min(_MOST_LANES[hardware.is_accelerator], hardware.memory // (_SHARE * working))
     return _power_of_two(lanes if hardware.is_accelerator else min(lanes, _CACHE // needs.solving))

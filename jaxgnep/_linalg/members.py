@@ -15,7 +15,8 @@ from .structured import times
 GROUP = 256  # Members whose full matrices are worked on at once.
 _ROUNDING = 10  # In `eps`. So much of its own diagonal keeps repeated constraints solvable.
 
-Variables, Rows = Float[Array, "count d"], Float[Array, "count r"]
+Variables = Float[Array, "count d"]
+Rows = Float[Array, "count r"]
 Solve = Callable[[Variables, Rows], tuple[Variables, Rows]]
 
 

@@ -97,5 +97,5 @@ def replacing(game: Game, x: PyTree, key: Any, entry: PyTree) -> PyTree:
     return like(game.players, [entry if k == key else x[k] for k in keys(game.players)])
 
 
-def member_of(tree: PyTree, i: Int[Array, ""] | None) -> PyTree:
+def member_of(tree: PyTree, i: Int[Array, ""] | int | None) -> PyTree:
     return tree if i is None else jax.tree.map(lambda leaf: leaf[i], tree)

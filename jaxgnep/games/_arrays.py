@@ -45,19 +45,21 @@ def linear_quadratic(sizes: Sequence[int], *, variational: bool = True) -> Game:
     """A game whose `params` are a `LinearQuadratic`. Player i's strategy has length `sizes[i]`."""
     if not all(isinstance(size, int | np.integer) and size > 0 for size in sizes):
         raise ValueError(f"`sizes` must be positive integers, but is {sizes!r}.")
-    players = _players(tuple(map(int, sizes)))
-    return _Game(players, shared_ineq=_inequalities, shared_eq=_equalities, variational=variational)
+    return _Game(tuple(map(int, sizes)), variational)
 
 
 class _Game(Game):
     """Its players can be stated as one entry."""
 
+    def __init__(self, sizes: tuple[int, ...], variational: bool) -> None:
+        def player(k: int) -> Player:
+            lower, upper = (_Bound(sizes, k, side) for side in ("lower", "upper"))
+            return Player(_Cost(sizes, k), lower=lower, upper=upper)
 
-def _players(sizes: tuple[int, ...]) -> list[Player]:
-    return [
-        Player(_Cost(sizes, k), lower=_Bound(sizes, k, "lower"), upper=_Bound(sizes, k, "upper"))
-        for k in range(len(sizes))
-    ]
+        players = list(map(player, range(len(sizes))))
+        super().__init__(
+            players, shared_ineq=_inequalities, shared_eq=_equalities, variational=variational
+        )
 
 
 @dataclass(frozen=True)
@@ -89,8 +91,8 @@ class _Bound(_OfPlayer):
 def _condensed(game: _Game, x: PyTree) -> tuple[Game, PyTree]:
     """A population if the players are of one size, else owners. An edited game stays as it is."""
     sizes = tuple(np.size(part) for part in jax.tree.leaves(x))
-    made = linear_quadratic(sizes, variational=game.variational)
-    if not eqx.tree_equal(game, made) or any(np.ndim(part) != 1 for part in x):
+    are_vectors = all(eqx.is_array(part) and part.ndim == 1 for part in x)
+    if not (are_vectors and eqx.tree_equal(game, _Game(sizes, game.variational))):
         return game, x
     n, owner = sum(sizes), np.repeat(np.arange(len(sizes)), sizes)
     shape = (len(sizes), sizes[0]) if len(set(sizes)) == 1 else (n,)

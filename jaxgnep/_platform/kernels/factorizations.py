@@ -70,7 +70,7 @@ def triangular_solve(
 ) -> list[Array]:
     if transpose_a == left_side:
         matrix, lower = matrix.mT, not lower
-    rows, _ = _indices(matrix)
+    rows = _indices(matrix)[0]
 
     def substitute(step: Array, rhs: Array) -> Array:
         k = step if lower else rows.size - 1 - step
@@ -105,14 +105,16 @@ def eigh(matrix: Matrices, *, lower: bool, **_: Any) -> list[Array]:
         return turned(turned(carry[0], -1), -2), turned(carry[1], -1)
 
     rounding = jnp.finfo(matrix.dtype).eps * jnp.abs(matrix).max((-2, -1), keepdims=True, initial=0)
-    _, (matrix, vectors) = lax.while_loop(
-        lambda carry: (
-            (carry[0] < _MOST_SWEEPS)
-            & jnp.any((jnp.abs(carry[1][0]) > rounding) & (rows < columns))
-        ),
-        lambda carry: (carry[0] + 1, _loop(firsts.size, rotate, carry[1])),
-        (0, (matrix, jnp.where(rows == columns, 1, jnp.zeros_like(matrix)))),
-    )
+
+    def goes_on(carry: tuple[Array, tuple[Array, Array]]) -> Array:
+        sweeps, (matrix, _) = carry
+        return (sweeps < _MOST_SWEEPS) & jnp.any((jnp.abs(matrix) > rounding) & (rows < columns))
+
+    def sweep(carry: tuple[Array, tuple[Array, Array]]) -> tuple[Array, tuple[Array, Array]]:
+        return carry[0] + 1, _loop(firsts.size, rotate, carry[1])
+
+    identity = jnp.where(rows == columns, 1, jnp.zeros_like(matrix))
+    matrix, vectors = lax.while_loop(goes_on, sweep, (jnp.int32(0), (matrix, identity)))[1]
     values = jnp.where(rows == columns, matrix, 0).sum(-1, keepdims=True)
     is_before = (values < values.mT) | ((values == values.mT) & (rows < columns))
     ranks = is_before.sum(-2, jnp.int32, keepdims=True)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-SMALL = 4095  # Entries. XLA may hand a larger array to a library, which no kernel can call.
+_MOST_TERMS = 4095  # XLA may hand a larger sum to a library, which no kernel can call.
 
 
 def scatter(
@@ -42,7 +42,7 @@ def _targets(
     sizes = [1 if axis in single else next(window) for axis in range(operand.ndim)]
     places = jnp.arange(operand.size, dtype=jnp.int32).reshape(operand.shape)
     mode = mode if mode == lax.GatherScatterMode.CLIP else "fill"
-    reverse = lax.GatherDimensionNumbers(*dims)
+    reverse = lax.GatherDimensionNumbers._make(dims)
     return lax.gather(places, indices, reverse, sizes, mode=mode, fill_value=-1).ravel()
 
 
@@ -61,7 +61,7 @@ def product(
     def add_term(k: Array, total: Array) -> Array:
         return total + at(left, k, 1) * at(right, k, 1)
 
-    if math.prod(shape) <= SMALL:
+    if math.prod(shape) <= _MOST_TERMS:
         total = jnp.sum(left * right, 1, dtype)
     else:
         total = lax.fori_loop(0, terms, add_term, jnp.zeros((count, 1, rows, columns), dtype))

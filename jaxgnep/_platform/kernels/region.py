@@ -1,6 +1,7 @@
 """A part of a program that is rewritten as it is lowered, when `vmap` has set its arrays' sizes."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -11,17 +12,17 @@ from jaxtyping import Array
 from ..optional import or_else
 from ..programs import Program
 from ..tracing import is_traced
-from .operations import SMALL
-from .rewriting import REGION, run, with_kernels
+from .rewriting import REGION, as_kernel, run, widest
 
 T = TypeVar("T")
 
+_SMALL = 1024  # Entries. On larger arrays a kernel gains little, and is slow to compile.
 # The mark is no public part of XLA, which aborts the process if a kernel holds what it may not.
 _IS_TESTED = jax.__version_info__ < (0, 13)
 
 
-def in_kernels(function: Callable[[], T]) -> T:
-    """`function()`, as a constant: it has no derivative in the arrays that it closes over."""
+def in_one_kernel(function: Callable[[], T]) -> T:
+    """`function()`, in one kernel if it fits. No derivative may pass through it."""
     if not _IS_TESTED:
         return function()
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
@@ -29,10 +30,16 @@ def in_kernels(function: Callable[[], T]) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 
+@or_else(0)
+def lanes_of_a_kernel(program: Program, entries: int) -> int:
+    """How far `vmap` may widen a kernel that holds `program` and arrays of so many `entries`."""
+    return int(_SMALL / max(widest(program), entries)) if _IS_TESTED else 0
+
+
 def _bind(closed: Program) -> list[Array]:
     """The values that it closed over become arguments, but for those that XLA can fold in."""
     body, values = closed.jaxpr, dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
-    known = {name: a for name, a in values.items() if not is_traced(a) and a.size <= SMALL}
+    known = {name: a for name, a in values.items() if not is_traced(a) and a.size <= _SMALL}
     given = {name: a for name, a in values.items() if name not in known}
     unnamed = body.debug_info._replace(arg_names=None)
     body = body.replace(constvars=list(known), invars=list(given), debug_info=unnamed)
@@ -45,12 +52,13 @@ def _jvp(primals: Any, tangents: Any, *, program: Program) -> tuple[Any, Any]:
 
 
 def _vmap(arrays: Any, axes: Any, *, program: Program) -> tuple[Any, Any]:
-    results = in_kernels(lambda: jax.vmap(jaxpr_as_fun(program), tuple(axes))(*arrays))
+    results = in_one_kernel(lambda: jax.vmap(jaxpr_as_fun(program), tuple(axes))(*arrays))
     return results, [0] * len(results)
 
 
 def _lower_for_cpu(context: Any, *arrays: Array, program: Program) -> Any:
-    function = with_kernels(program) if _is_on_one_device(context) else jaxpr_as_fun(program)
+    fits = _is_on_one_device(context) and lanes_of_a_kernel(program, 1) > 0
+    function = partial(as_kernel, program) if fits else jaxpr_as_fun(program)
     return mlir.lower_fun(function)(context, *arrays)
 
 

@@ -1,4 +1,4 @@
-"""Finding the loops that fit in a kernel, and marking them."""
+"""What a kernel can hold, and a program rewritten as one."""
 
 import math
 from collections.abc import Callable
@@ -14,14 +14,13 @@ from jaxtyping import Array
 
 from ..programs import Program, parts_of
 from . import factorizations, operations
-from .operations import SMALL
 
 Equation = Any
 Function = Callable[..., list[Array]]
 
 REGION = "jaxgnep_kernels"
-_LOOPS = {"scan", "while"}
-_NESTING = _LOOPS | {REGION, "checkpoint", "closed_call", "cond", "jit", "remat2"}
+_DTYPES = {"bool", "float32", "float64", "int32", "int64", "uint32", "uint64"}
+_NESTING = {REGION, "checkpoint", "closed_call", "cond", "jit", "remat2", "scan", "while"}
 _NESTING |= {"custom_jvp_call", "custom_vjp_call", "custom_vmap_call"}
 # What XLA compiles without calling on its runtime.
 _PLAIN = set(
@@ -50,42 +49,12 @@ def run(*arrays: Array, program: Program) -> list[Array]:
     return jaxpr_as_fun(program)(*arrays)
 
 
-def with_kernels(program: Program) -> Function:
-    """The program as one kernel, or else with one for each of its loops that fits."""
-    if all(map(_fits, program.eqns)):
-        return partial(_as_kernel, jaxpr_as_fun(_rewritten(program, _expanded)))
-    return jaxpr_as_fun(_rewritten(program, _marked))
+def widest(program: Program) -> float:
+    """The entries of the largest array that it works on. Infinite if no kernel can hold it."""
+    return max(map(_widest, program.eqns), default=1)
 
 
-def _fits(equation: Equation) -> bool:
-    name = equation.primitive.name
-    if name in _NESTING:
-        return all(_fits(each) for part in parts_of(equation) for each in part.eqns)
-    arrays = [each.aval for each in (*equation.invars, *equation.outvars)]
-    touched = arrays[1:] if name in _READS else arrays[1:-1] if name in _WRITES else arrays
-    return (
-        (name in _PLAIN or name in _EXPANSIONS)
-        and all(getattr(array.dtype, "kind", None) in ("b", "f", "i", "u") for array in arrays)
-        and all(math.prod(array.shape) <= SMALL for array in touched)
-    )
-
-
-def _marked(equation: Equation) -> Equation:
-    if equation.primitive.name in _LOOPS and _fits(equation):
-        loop = _expanded(equation)
-        return _calling(partial(_as_kernel, partial(loop.primitive.bind, **loop.params)), loop)
-    # An inner region finds its own kernels.
-    return equation if equation.primitive.name == REGION else _within(equation, _marked)
-
-
-def _expanded(equation: Equation) -> Equation:
-    if expansion := _EXPANSIONS.get(equation.primitive.name):
-        return _calling(partial(expansion, **equation.params), equation)
-    new = _within(equation, _expanded)
-    return _calling(partial(run, **new.params), new) if new.primitive.name == REGION else new
-
-
-def _as_kernel(function: Function, *arrays: Array) -> list[Array]:
+def as_kernel(program: Program, *arrays: Array) -> list[Array]:
     """XLA aborts on an argument that nothing reads, and its own simplifications would leave some.
 
     So the kernel hands all of them back, and gets none that is empty or known to be constant.
@@ -96,27 +65,44 @@ def _as_kernel(function: Function, *arrays: Array) -> list[Array]:
     def kernel(given: list[Array]) -> tuple[list[Array], list[Array]]:
         rest = iter(given)
         whole = [next(rest) if a.size else jnp.zeros(a.shape, a.dtype) for a in arrays]
-        return function(*whole), barrier(given)
+        return run(*whole, program=_rewritten(program)), barrier(given)
 
     results = kernel(barrier([array for array in arrays if array.size]))
     return set_xla_metadata(results, xla_cpu_small_call="true", inlineable="false")[0]
 
 
-def _within(equation: Equation, rewrite: Callable[[Equation], Equation]) -> Equation:
-    if equation.primitive.name not in _NESTING:
+def _widest(equation: Equation) -> float:
+    name = equation.primitive.name
+    if name in _NESTING:
+        return max(map(widest, parts_of(equation)), default=math.inf)
+    arrays = [each.aval for each in (*equation.invars, *equation.outvars)]
+    is_known = name in _PLAIN or name in _EXPANSIONS
+    if not is_known or any(str(getattr(a, "dtype", None)) not in _DTYPES for a in arrays):
+        return math.inf
+    touched = arrays[1:] if name in _READS else arrays[1:-1] if name in _WRITES else arrays
+    return max((math.prod(array.shape) for array in touched), default=1)
+
+
+def _expanded(equation: Equation) -> Equation:
+    name, params = equation.primitive.name, equation.params
+    if name in _EXPANSIONS:
+        return _calling(partial(_EXPANSIONS[name], **params), equation)
+    if name not in _NESTING:
         return equation
-    params = {name: _rewritten(part, rewrite) for name, part in equation.params.items()}
+    params = {key: _rewritten(part) for key, part in params.items()}
+    if name == REGION:  # It must not become a kernel of its own.
+        return _calling(partial(run, **params), equation)
     return equation.replace(params=params)
 
 
-def _rewritten(part: Any, rewrite: Callable[[Equation], Equation]) -> Any:
-    """A parameter of an equation, with new equations for any programs in it."""
+def _rewritten(part: Any) -> Any:
+    """A parameter of an equation, with the equations of any programs in it expanded."""
     if isinstance(part, tuple) and any(hasattr(each, "eqns") for each in part):
-        return tuple(_rewritten(each, rewrite) for each in part)
+        return tuple(map(_rewritten, part))
     if not hasattr(part, "eqns"):
         return part
     body = getattr(part, "jaxpr", part)
-    new = body.replace(eqns=list(map(rewrite, body.eqns)))
+    new = body.replace(eqns=list(map(_expanded, body.eqns)))
     return new if body is part else part.replace(jaxpr=new)
 
 
