@@ -12,6 +12,7 @@ from ..._kkt.residuals import natural_residual
 from ..._kkt.scales import Scales
 from .infeasibility import have_outgrown
 from .interior import loses_sight
+from .obstacles import is_blocked
 from .safeguard import Safeguard
 from .search import overreaches
 from .state import ENTRY, NEWTON, PENALTY, Iteration, Trial
@@ -35,7 +36,7 @@ def judge(
     state = replace(state, scales=scales, newton=select(accepted & in_newton, newton, state.newton))
     stuck = (in_newton & state.newton.is_stuck) | (~accepted & search.is_exhausted)
     trial = Trial(kkt, scales, residual, is_usable, accepted, accepted, stuck, False)
-    trial = trial._replace(is_stuck=stuck | state.is_blocked(trial))
+    trial = trial._replace(is_stuck=stuck | is_blocked(state, trial))
     if state.plan.is_whole:
         state, trial = _in_later_phases(state, trial, old)
     search = select(trial.is_accepted, search.after(move), search.shortened(move, overreached))

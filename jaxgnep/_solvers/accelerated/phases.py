@@ -17,6 +17,7 @@ from jaxtyping import Array
 
 from ..._control import select
 from .interior import Interior, entry
+from .obstacles import softened
 from .safeguard import Safeguard
 from .state import ENTRY, INTERIOR, MULTIPLIERS, NEWTON, PENALTY, Iteration, Trial
 
@@ -36,10 +37,10 @@ def next_phase(state: Iteration, trial: Trial) -> Iteration:
         z = jnp.append(x, multipliers)
         return outer_loop(Safeguard.begin(problem, z, safeguard.is_gentle))
 
-    softened = state.softened(trial)
-    deep = entry(problem, start.x, softened.opening.depth * state.gauge.lengths, start.error)
+    soft = softened(state, trial)
+    deep = entry(problem, start.x, soft.opening.depth * state.gauge.lengths, start.error)
     enter = state.go_to(problem, ENTRY, jnp.append(deep, no_multipliers))
-    enter = replace(enter, softening=softened)
+    enter = replace(enter, softening=soft)
     softening, interior, multipliers = select(
         state.softening.is_on,
         state.softening.begin(kkt, scales),

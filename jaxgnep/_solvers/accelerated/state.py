@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._control import Condition, both, when_any
+from ..._control import Condition, both
 from ..._kkt.linearization import KKT
 from ..._kkt.scales import Gauge, Scales
 from ..._problem import Point, Problem
@@ -18,7 +18,7 @@ from .newton import Newton
 from .restarts import Restarts
 from .safeguard import RHO0, Safeguard
 from .search import Search
-from .softening import Softening, meets_obstacle, presses, touches
+from .softening import Softening
 
 SURVEY = 0  # One pass, which finds the variables' lengths and moves the start off its bounds.
 START = 1  # The first pass of an attempt, which goes on as NEWTON.
@@ -134,37 +134,6 @@ class Iteration(State):
     def proves_infeasible(self, trial: Trial) -> Bool[Array, ""]:
         kkt, start = trial.kkt, self.start
         return proves_infeasible(kkt, self.gauge, trial.scales, start.x, start.constraints)
-
-    def would_soften(self, trial: Trial) -> Bool[Array, ""]:
-        """Every other attempt keeps the obstacles hard, in case there is no way round them."""
-        may = (self.phase == NEWTON) & ~self.is_retry & (self.restarts.made % 2 == 0)
-        return may & meets_obstacle(trial.kkt, trial.scales, self.start.x, self.start.constraints)
-
-    def is_blocked(self, trial: Trial) -> Bool[Array, ""]:
-        """Whether the players head for a deadlock, or for a side that they must keep off."""
-        if not trial.kkt.multipliers.size:
-            return jnp.array(False)
-        if not self.plan.may_cross:
-            strays = (self.search.is_bent | self.newton.has_faltered) & (self.phase == NEWTON)
-            return when_any(strays, lambda: self.would_soften(trial), jnp.array(False))
-        is_alongside = both(self.in_interior, self.softening.is_alongside)
-        could_slide = self.search.is_bent & (self.phase == NEWTON)
-        return when_any(
-            could_slide | is_alongside,
-            lambda: (
-                (self.would_soften(trial) | is_alongside)
-                & presses(trial.kkt, trial.scales, self.start.multipliers)
-            ),
-            jnp.array(False),
-        )
-
-    def softened(self, trial: Trial) -> Softening:
-        """For the interior steps that follow this phase. A warm start first keeps to its sides."""
-        problem, is_on = trial.kkt.problem, self.would_soften(trial)
-        if not self.plan.may_cross:
-            return Softening.of(problem, is_on, is_alongside=is_on)
-        is_warm = is_on & touches(problem, trial.scales, self.start.multipliers)
-        return Softening.of(problem, is_on | self.softening.is_alongside, is_alongside=is_warm)
 
     def go_to(self, problem: Problem, phase: Array | int, z: Float[Array, " n+m"]) -> "Iteration":
         return replace(
