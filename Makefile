@@ -32,11 +32,11 @@ notebooks: $(VENV)/docs
 package: $(VENV)/core
 	bash .ci/package $(BIN)/python
 
-# For a part: make bench SECTIONS="batch scaling"
+# For a part: make bench SECTIONS="batch scaling" RUNS=5
 # For the models on public data: make bench SECTIONS=real REAL=path/to/their/folder
 bench: $(VENV)/bench
 	$(BIN)/python benchmarks/run.py $(SECTIONS) $(if $(TABLES),--tables $(TABLES)) \
-		$(if $(REAL),--real $(REAL))
+		$(if $(REAL),--real $(REAL)) $(if $(RUNS),--runs $(RUNS))
 
 # It writes benchmarks/results/gpu.md. For a GPU that is not NVIDIA's, first put its JAX in $(VENV).
 bench-gpu: $(VENV)/bench

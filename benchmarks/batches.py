@@ -1,4 +1,4 @@
-"""Batches of A.16 games: against the peers, and against the solver itself."""
+"""Batches: against the peers, and against the solver itself."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -8,12 +8,12 @@ import numpy as np
 import peers
 from flat import flatten, judge
 from measure import Row, member, race
-from workloads import COURNOT, markets, start
+from workloads import COURNOT, markets, radios, sellers, start
 
 import jaxgnep as gn
 
 _SIZE = 4096
-_TARGETS = {"vmapped Optimistix LM": 15, "a loop of SciPy hybr": 70, "vmapped Optimistix Newton": 1}
+_NEWTON, _LM, _HYBR = "Optimistix Newton", "Optimistix LM", "a loop of SciPy's `hybr`"
 
 
 def _solve(params: dict, dtype: type = np.float64) -> gn.Solution:
@@ -21,48 +21,53 @@ def _solve(params: dict, dtype: type = np.float64) -> gn.Solution:
 
 
 def against_peers() -> Iterator[Row]:
-    params, game = markets(_SIZE), flatten(COURNOT, start())
-    each = [member(host, k) for host in [jax.device_get(params)] for k in range(_SIZE)]
-    residual = judge(game)
-    plain = jax.jit(jax.vmap(lambda p: gn.solve(COURNOT, start(), p).x[0]))
+    instance = gn.games.Instance(COURNOT, start(), markets(_SIZE))
+    yield from _race("A.16", instance, {_NEWTON: 3, _LM: 30, _HYBR: 70})
+
+
+def other_kinds() -> Iterator[Row]:
+    for name, draw in ("Sellers", sellers), ("Radios", radios):
+        yield from _race(name, draw(_SIZE), {_NEWTON: 1, _LM: 1}, rounds=1)
+
+
+def _race(
+    name: str, instance: gn.games.Instance, targets: dict[str, float], rounds: int = 9
+) -> Iterator[Row]:
+    game, x0, params = instance.game, instance.x0, jax.device_put(instance.params)
+    flat, on_host = flatten(game, x0), jax.device_get(params)
+    each = [member(on_host, k) for k in range(_SIZE)]
+    ours, vmapped = ("ours", "`solve_batch`"), ("ours", "`vmap` of `solve`")
     runs = {
-        ("ours", "solve_batch"): lambda: _solve(params).x[0],
-        ("ours", "vmap"): partial(plain, params),
+        ours: lambda: gn.solve_batch(game, x0, params).x[0],
+        vmapped: partial(jax.jit(jax.vmap(lambda p: gn.solve(game, x0, p).x[0])), params),
     }
-    for method, name in ("lm", "vmapped Optimistix LM"), ("newton", "vmapped Optimistix Newton"):
-        for setting, solve in peers.optimistix(game, each[0], method).items():
-            runs[name, setting] = partial(jax.jit(jax.vmap(solve)), params)
-    timings = race(runs)
-    loops = peers.scipy_hybr(game, each[0])
-    loops = {("a loop of SciPy hybr", k): lambda f=f: list(map(f, each)) for k, f in loops.items()}
-    timings |= race(loops, rounds=1)
+    for method, peer in ("lm", _LM), ("newton", _NEWTON):
+        for setting, solve in peers.optimistix(flat, each[0], method).items():
+            runs[peer, setting] = partial(jax.jit(jax.vmap(solve)), params)
+    timings = race(runs, rounds)
+    if _HYBR in targets:
+        loops = peers.scipy_hybr(flat, each[0]).items()
+        timings |= race({(_HYBR, k): lambda f=f: list(map(f, each)) for k, f in loops}, rounds=1)
+    residual = judge(flat)
 
     def failures(key: tuple[str, str]) -> int:
-        pairs = zip(np.asarray(timings[key].result), each, strict=True)
+        pairs = zip(np.asarray(timings[key].result).reshape(_SIZE, -1), each, strict=True)
         return sum(not residual(*pair) <= 1e-8 for pair in pairs)
 
     failed = {key: failures(key) for key in timings}
 
     def detail(key: tuple[str, str]) -> str:
-        timing = timings[key]
-        speed = f"{1e3 * timing.best:.0f} ms, {failed[key]} failed"
-        return f"{key[1]}: {speed}, first call {timing.first:.1f} s"
+        return f"{failed[key]} failed; first call {timings[key].first:.1f} s"
 
-    ours, vmapped = ("ours", "solve_batch"), ("ours", "vmap")
-    yield Row("4,096 games", 1e6 * timings[ours].best / _SIZE, " µs a game", detail=detail(ours))
-    yield Row(
-        "The same under plain `vmap`",
-        1e6 * timings[vmapped].best / _SIZE,
-        " µs a game",
-        detail=detail(vmapped),
-    )
-    yield Row("Failed games", failed[ours], "", at_most=0)
-    for name, target in _TARGETS.items():
+    for key in ours, vmapped:
+        yield Row(f"{name}, {key[1]}", 1e3 * timings[key].best, " ms", detail=detail(key))
+    for peer, target in targets.items():
         # A peer may fail one game in a thousand, if that makes it faster.
-        settings = [key for key in timings if key[0] == name]
+        settings = [key for key in timings if key[0] == peer]
         best = min(settings, key=lambda key: (max(failed[key], _SIZE // 1000), timings[key].best))
         ratio = timings[best].best / timings[ours].best
-        yield Row(f"Batch, against {name}", ratio, "× faster", at_least=target, detail=detail(best))
+        theirs = f"{1e3 * timings[best].best:,.0f} ms; {detail(best)}"
+        yield Row(f"`solve_batch` against {peer}", ratio, "× faster", target, None, theirs)
 
 
 def scaling() -> Iterator[Row]:

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import peers
+import report
 from flat import flatten, judge
 from host_traffic import host_waits
 from measure import Row, member, race
@@ -154,7 +155,7 @@ def main() -> int:
 
     _REPORT.parent.mkdir(exist_ok=True)
     for row in rows():
-        lines.append(row.markdown())
+        lines.append(f"| {row.work} | {report.figure(row)} | {row.target} | {row.detail} |")
         print(lines[-1], flush=True)
         _REPORT.write_text("\n".join(lines) + "\n", encoding="utf-8")
     return any("MISSED" in line for line in lines)

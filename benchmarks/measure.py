@@ -23,10 +23,6 @@ class Row(NamedTuple):
             return f"≤ {self.at_most:g}: {'met' if self.value <= self.at_most else 'MISSED'}"
         return ""
 
-    def markdown(self) -> str:
-        value = f"{self.value:,.0f}" if self.value >= 100 else f"{self.value:.3g}"
-        return f"| {self.work} | {value}{self.unit} | {self.target} | {self.detail} |"
-
 
 class Timing(NamedTuple):
     result: Any

@@ -18,7 +18,7 @@ from scipy.sparse.csgraph import dijkstra
 
 import jaxgnep as gn
 
-_CHOKE_PRICE, _PRICE_DROP, _FIRMS, _CAR_MAKERS = 150, 100, 4, 25
+CHOKE_PRICE, PRICE_DROP, _FIRMS, _CAR_MAKERS = 150, 100, 4, 25
 _DEMAND = "67 63 60 59 59 60 74 86 95 96 96 95 95 95 93 94 99 100 100 96 91 83 73 63"
 # The least potentials, on which PIQP and an interior-point prototype agree.
 _NODAL = {118: -275_932.417, 300: -1_563_773.91}
@@ -72,18 +72,18 @@ def routing_gap(p: PyTree, fleets: bool, x: PyTree) -> float:
 def _potential(cost: float, sales: np.ndarray, slopes: np.ndarray) -> float:
     """`sales` has a row for each firm and a column for each market."""
     squares = sales.sum(axis=0) ** 2 + (sales**2).sum(axis=0)
-    return cost - _CHOKE_PRICE * sales.sum() + slopes @ squares / 2
+    return cost - CHOKE_PRICE * sales.sum() + slopes @ squares / 2
 
 
 def nodal_cournot(folder: Path, buses: int) -> Model:
     grid = dict(np.load(folder / f"grid{buses}.npz"))
     plants = [np.flatnonzero(grid["owner"] == firm) for firm in range(_FIRMS)]
     markets = np.flatnonzero(grid["load"] > 0)
-    slopes = _PRICE_DROP / grid["load"][markets]
+    slopes = PRICE_DROP / grid["load"][markets]
 
     def firm(k: int) -> gn.Player:
         def loss(x: PyTree, p: PyTree) -> Array:
-            prices = _CHOKE_PRICE - slopes * sum(each["sales"] for each in x)
+            prices = CHOKE_PRICE - slopes * sum(each["sales"] for each in x)
             return p["cost"][plants[k]] @ x[k]["output"] - prices @ x[k]["sales"]
 
         return gn.Player(
@@ -117,7 +117,7 @@ def day_data(folder: Path, buses: int) -> dict[str, np.ndarray]:
     order = np.argsort(grid["owner"], kind="stable")
     drawn_off = grid["ptdf"] @ grid["load"] / grid["load"].sum()
     return {name: grid[name][order] for name in ("owner", "size", "cost")} | {
-        "slopes": _PRICE_DROP / (np.array(_DEMAND.split(), float) / 100 * grid["load"].sum()),
+        "slopes": PRICE_DROP / (np.array(_DEMAND.split(), float) / 100 * grid["load"].sum()),
         "factors": grid["ptdf"][:, grid["bus"][order]] - drawn_off[:, None],
         "limit": grid["limit"],
     }
@@ -136,7 +136,7 @@ def plain_day(folder: Path, buses: int) -> Model:
 
     def firm(k: int) -> gn.Player:
         def loss(x: PyTree, p: PyTree) -> Array:
-            prices = _CHOKE_PRICE - p["slopes"] * jnp.hstack(x).sum(axis=1)
+            prices = CHOKE_PRICE - p["slopes"] * jnp.hstack(x).sum(axis=1)
             return jnp.sum((p["cost"][plants[k]][None] - prices[:, None]) * x[k])
 
         def ramps(x: PyTree, p: PyTree) -> PyTree:
@@ -163,7 +163,7 @@ def day(folder: Path, buses: int) -> Model:
 
     def firm(k: int) -> gn.TrajectoryPlayer:
         def loss(outputs: PyTree, _: Any, t: Array, p: PyTree) -> Array:
-            price = _CHOKE_PRICE - p["slopes"][t] * jnp.concatenate(outputs).sum()
+            price = CHOKE_PRICE - p["slopes"][t] * jnp.concatenate(outputs).sum()
             return (p["cost"][plants[k]] - price) @ outputs[k]
 
         size = data["size"][plants[k]]

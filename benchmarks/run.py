@@ -1,22 +1,70 @@
-"""Run the benchmarks, and write a table, JSON and performance profiles to `results/`."""
+"""Run the benchmarks several times, and write their tables to the manual and to `results/`."""
 
 import argparse
 import json
 import os
 import platform
 import warnings
+from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
 import batches
 import driving
+import first_calls
 import jax
+import potentials
 import real
+import report
 import robustness
 import singles
 import sparse_models
 import structures
+from measure import Row
+
+Sections = dict[str, Callable[[], Iterator[Row]]]
+
+
+def _timed(folder: Path | None) -> Sections:
+    return {
+        "batch": batches.against_peers,
+        "kinds": batches.other_kinds,
+        "scaling": batches.scaling,
+        "derivatives": batches.derivatives,
+        "single": singles.against_peers,
+        "first-call": first_calls.against_nashopt,
+        "compiling": first_calls.against_itself,
+        "day": partial(sparse_models.day, folder),
+        "potentials": partial(potentials.against_peers, folder),
+        "cars": partial(sparse_models.cars, folder),
+        "lattice": sparse_models.lattice,
+        "lane-change": structures.lane_changes,
+        "horizon": structures.horizons,
+        "closed-loop": driving.closed_loop,
+        "charging": structures.charging,
+        "linear-quadratic": structures.linear_quadratic,
+    }
+
+
+def _run_once(folder: Path | None, tables: str | None) -> Sections:
+    """These count and do not time, or else take minutes for one solve."""
+    return {
+        "robustness": partial(robustness.collection_runs, tables),
+        "real": partial(real.public_data, folder),
+        "crossing": driving.crossings,
+        "large": singles.large,
+        "anaheim": partial(sparse_models.anaheim, folder),
+    }
+
+
+def _rows(section: Callable[[], Iterator[Row]]) -> list[Row]:
+    rows = []
+    for row in section():
+        rows.append(row._replace(value=float(row.value)))
+        print(row.work, report.figure(row), row.target, row.detail, sep=" | ", flush=True)
+    jax.clear_caches()
+    return rows
 
 
 def main() -> None:
@@ -24,29 +72,14 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", metavar="SECTION", help="by default all")
     parser.add_argument("--tables", metavar="PATH", help="tables.json, which four games need")
     parser.add_argument("--real", metavar="PATH", type=Path, help="the public models' folder")
+    parser.add_argument("--runs", type=int, default=3, help="of each timed section")
     arguments = parser.parse_args()
-    sections = {
-        "batch": batches.against_peers,
-        "scaling": batches.scaling,
-        "derivatives": batches.derivatives,
-        "single": singles.against_peers,
-        "first-call": singles.first_calls,
-        "large": singles.large,
-        "robustness": partial(robustness.collection_runs, arguments.tables),
-        "real": partial(real.public_data, arguments.real),
-        "anaheim": partial(sparse_models.anaheim, arguments.real),
-        "day": partial(sparse_models.day, arguments.real),
-        "cars": partial(sparse_models.cars, arguments.real),
-        "lattice": sparse_models.lattice,
-        "lane-change": structures.lane_changes,
-        "horizon": structures.horizons,
-        "crossing": driving.crossings,
-        "closed-loop": driving.closed_loop,
-        "charging": structures.charging,
-        "linear-quadratic": structures.linear_quadratic,
-    }
+    timed = _timed(arguments.real)
+    sections = timed | _run_once(arguments.real, arguments.tables)
     if unknown := set(arguments.sections) - set(sections):
         parser.error(f"no section {', '.join(unknown)}; choose from {', '.join(sections)}")
+    if arguments.runs < 1:
+        parser.error("--runs must be at least 1")
     if arguments.real and (absent := real.missing_files(arguments.real)):
         parser.error(f"{arguments.real} does not hold {', '.join(absent)}")
     jax.config.update("jax_enable_x64", True)
@@ -55,16 +88,14 @@ def main() -> None:
     machine = {name: version(name) for name in ("jax", "nashopt", "optimistix", "scipy")}
     machine |= {"python": platform.python_version(), "cores": os.cpu_count()}
     machine["devices"] = [device.device_kind for device in jax.devices()]
-    lines, rows = ["| Work | Measured | Target | Detail |", "|---|---|---|---|"], []
-    for section in arguments.sections or sections:
-        for row in sections[section]():
-            print(row.markdown(), flush=True)
-            lines.append(row.markdown())
-            rows.append(row._asdict() | {"section": section, "value": float(row.value)})
-        (singles.RESULTS / "table.md").write_text("\n".join(lines) + "\n", encoding="utf-8")
-        report = json.dumps({"machine": machine, "rows": rows}, indent=1)
-        (singles.RESULTS / "results.json").write_text(report)
-        jax.clear_caches()
+    for name in arguments.sections or sections:
+        runs = [_rows(sections[name]) for _ in range(arguments.runs if name in timed else 1)]
+        if not runs[0]:  # Its data are absent.
+            continue
+        report.publish(name, report.table(runs))
+        record = {"machine": machine, "runs": [[row._asdict() for row in run] for run in runs]}
+        (singles.RESULTS / f"{name}.json").write_text(json.dumps(record, indent=1))
+        (singles.RESULTS / f"{name}.md").write_text(report.table(runs, targets=True), "utf-8")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,5 @@
 """One game at a time: A.11 to A.18 against the peers, and A.10e against the paper's method."""
 
-import subprocess
-import sys
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -69,7 +67,7 @@ def _ratios(work: str, seconds: dict[str, np.ndarray]) -> Iterator[Row]:
             yield Row(f"{work}, A.11 to A.18", 1e3 * gmean(times), " ms", detail=detail)
         else:
             ratio = gmean(times[solved] / seconds["jaxgnep"][solved])
-            target = 30 if solver == "NashOpt" else None
+            target = {"NashOpt": 30, "Optimistix LM": 1}.get(solver)
             yield Row(f"{work}, against {solver}", ratio, "× faster", target, None, detail)
 
 
@@ -85,19 +83,6 @@ def _draw_profiles(seconds: dict[str, np.ndarray]) -> None:
     )
     ax.legend(loc="lower right", fontsize="small")
     ax.figure.savefig(RESULTS / "profiles.png", dpi=110)
-
-
-def first_calls() -> Iterator[Row]:
-    def in_new_process(solver: str, name: str) -> float:
-        return float(subprocess.check_output([sys.executable, __file__, solver, name]).split()[-1])
-
-    def best_of_three(name: str) -> np.ndarray:
-        rounds = [[in_new_process(s, name) for s in ("jaxgnep", "nashopt")] for _ in range(3)]
-        return np.min(rounds, axis=0)
-
-    ours, theirs = gmean([best_of_three(name) for name in NAMES])
-    detail = f"{ours:.2f} s against {theirs:.2f} s"
-    yield Row("First call, against NashOpt's", ours / theirs, "× its time", None, 1, detail)
 
 
 def large() -> Iterator[Row]:
@@ -120,20 +105,3 @@ def large() -> Iterator[Row]:
     step = solve.best / int(solve.result.stats.factorizations)
     detail = f"{1e3 * step:.1f} ms against {1e3 * lu:.1f} ms"
     yield Row("A.10e, time per step against one bare LU", step / lu, "×", None, 2, detail)
-
-
-def _first_call(solver: str, name: str) -> float:
-    """Imports and the start of JAX's runtime are left out for both."""
-    import nashopt  # noqa: F401
-
-    jax.config.update("jax_enable_x64", True)
-    example = collection.load(name, variational=True)
-    game = flatten(example.game, example.runs[0].x0)
-    game.constraints(game.x0, None)
-    if solver == "nashopt":
-        return once(lambda: peers.nashopt(game)(None).x)[1]
-    return once(lambda: gn.solve(example.game, example.runs[0].x0))[1]
-
-
-if __name__ == "__main__":
-    print(_first_call(*sys.argv[1:]))

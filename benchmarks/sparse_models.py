@@ -40,7 +40,7 @@ def anaheim(folder: Path | None) -> Iterator[Row]:
     yield Row(
         "Anaheim, against Ipopt",
         theirs / seconds,
-        "×",
+        "× faster",
         1,
         None,
         f"{detail}error {error([flows]):.1g}",
@@ -63,7 +63,7 @@ def day(folder: Path | None) -> Iterator[Row]:
     if folder is None:
         return
     instance, error, *_ = models.plain_day(folder, 300)
-    program = peers.day_program(instance.params, 150)
+    program = peers.day_program(instance.params, models.CHOKE_PRICE)
     runs = {"PIQP": peers.by_piqp(program), "Ipopt": peers.by_ipopt(program)}
     found = race({"ours": partial(gn.solve, *instance), **runs}, rounds=1)
     ours, cuts = found["ours"], np.flatnonzero(np.diff(instance.params["owner"])) + 1
@@ -75,7 +75,10 @@ def day(folder: Path | None) -> Iterator[Row]:
             f"{name} {found[name].best:.3g} s, error {error(outputs):.1g}"
         )
         yield Row(
-            f"A day, 300 buses, against {name}", found[name].best / ours.best, "×", detail=detail
+            f"A day, 300 buses, against {name}",
+            found[name].best / ours.best,
+            "× faster",
+            detail=detail,
         )
 
 
@@ -92,7 +95,12 @@ def cars(folder: Path | None) -> Iterator[Row]:
             f"PyBLP {theirs.best:.2g} s, error {models.car_error(data, theirs.result):.1g}"
         )
         yield Row(
-            f"Cars from `{start}`, against PyBLP", theirs.best / ours.best, "×", 1, None, detail
+            f"Cars from `{start}`, against PyBLP",
+            theirs.best / ours.best,
+            "× faster",
+            1,
+            None,
+            detail,
         )
 
 

@@ -77,11 +77,53 @@ def day_program(data: PyTree, choke_price: float) -> dict[str, object]:
     }
 
 
-def by_piqp(program: dict) -> Solve:
+def nodal_program(grid: PyTree, choke_price: float, drop: float) -> dict[str, object]:
+    """The potential of a nodal market: in each firm's sales, firm by firm, and then the outputs."""
+    markets, firms = np.flatnonzero(grid["load"] > 0), np.unique(grid["owner"])
+    sales, plants = firms.size * markets.size, grid["owner"].size
+    curvature = sparse.kron(
+        1 + np.eye(firms.size), sparse.diags_array(drop / grid["load"][markets])
+    )
+    sold = np.eye(firms.size).repeat(markets.size, axis=1)
+    lines = [np.tile(-grid["ptdf"][:, markets], firms.size), grid["ptdf"][:, grid["bus"]]]
+    return {
+        "P": sparse.csc_matrix(sparse.block_diag([curvature, sparse.csc_array((plants, plants))])),
+        "c": np.append(np.full(sales, -choke_price), grid["cost"]),
+        "A": sparse.csc_matrix(np.hstack([sold, -1.0 * (firms[:, None] == grid["owner"])])),
+        "b": np.zeros(firms.size),
+        "G": sparse.csc_matrix(np.hstack(lines)),
+        "h_l": -grid["limit"],
+        "h_u": grid["limit"],
+        "x_l": np.zeros(sales + plants),
+        "x_u": np.append(np.full(sales, np.inf), grid["size"]),
+    }
+
+
+def charging_program(p: PyTree) -> dict[str, object]:
+    """The potential of `games.charging`, with the hourly mean loads as further variables."""
+    count, hours = p["need"].size, p["base"].size
+    each_hour, size = sparse.eye_array(hours), count * hours
+    curvatures = np.repeat([2 * p["wear"] + p["slope"] / count, p["slope"] * count], [size, hours])
+    needs = sparse.kron(sparse.eye_array(count), np.ones((1, hours)), format="csr")
+    loads = sparse.kron(np.ones((1, count)), each_hour, format="csr")
+    return {
+        "P": sparse.csc_matrix(sparse.diags_array(curvatures)),
+        "c": np.append(np.tile(p["tariff"] + p["slope"] * p["base"], count), np.zeros(hours)),
+        "A": sparse.csc_matrix(sparse.block_array([[needs, None], [loads, -count * each_hour]])),
+        "b": np.append(p["need"], np.zeros(hours)),
+        "x_l": np.repeat([0, -np.inf], [size, hours]),
+        "x_u": np.append(p["rate"].repeat(hours), p["capacity"]),
+    }
+
+
+def by_piqp(program: dict, dense: bool = False) -> Solve:
     import piqp
 
+    if dense:
+        program = {k: v.toarray("F") if sparse.issparse(v) else v for k, v in program.items()}
+
     def solve() -> np.ndarray:
-        solver = piqp.SparseSolver()
+        solver = piqp.DenseSolver() if dense else piqp.SparseSolver()
         solver.setup(**program)
         solver.solve()
         return solver.result.x.copy()

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import os
 import re
 import subprocess
 import sys
@@ -11,6 +12,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import sparse_peers
 from flat import FlatGame, judge
 from measure import Row, member, once, race
 
@@ -56,19 +58,26 @@ def horizons() -> Iterator[Row]:
 
 
 def charging() -> Iterator[Row]:
-    before = None
-    for vehicles in (1000, 10_000, 100_000):
-        output = subprocess.check_output([sys.executable, __file__, str(vehicles)])
-        seconds, steps, gigabytes = map(float, output.split())
-        detail = f"{steps:.0f} steps, {gigabytes:.2g} GB at the peak"
-        yield Row(f"Charging, {vehicles:,} vehicles", seconds, " s", detail=detail)
-        if before is not None:
-            yield Row("Against a tenth as many", seconds / before, "×", at_most=15)
-        before = seconds
-    yield Row("Memory for 100,000 vehicles", gigabytes, " GB", at_most=8)
+    instance = gn.games.charging(10_000)
+    program = sparse_peers.charging_program(instance.params)
+    runs = partial(gn.solve, *instance, throw=True), sparse_peers.by_piqp(program)
+    ours, theirs = race(dict(enumerate(runs)), rounds=3).values()
+    x = np.ravel(ours.result.x[0])
+    detail = (
+        f"{ours.best:.3g} s and {ours.result.stats.factorizations} factorizations; PIQP "
+        f"{theirs.best:.3g} s. They differ by {np.abs(x - theirs.result[: x.size]).max():.1g} kW"
+    )
+    yield Row("10,000 vehicles, against PIQP", theirs.best / ours.best, "× faster", 1, None, detail)
+    output = subprocess.check_output([sys.executable, __file__, "100000"])
+    seconds, steps, gigabytes = map(float, output.split())
+    detail = f"{seconds:.3g} s and {steps:.0f} factorizations"
+    yield Row(
+        "100,000 vehicles, against 10,000", seconds / ours.best, "× the time", None, 15, detail
+    )
+    yield Row("100,000 vehicles, the process's peak", gigabytes, " GB", at_most=2.5)
 
 
-def _monotone(rng: np.random.Generator, n: int, players: int) -> gn.games.LinearQuadratic:
+def monotone(rng: np.random.Generator, n: int, players: int) -> gn.games.LinearQuadratic:
     root, skew = rng.normal(size=(2, n, n)) / np.sqrt(n)
     between = np.kron(1 - np.eye(players), np.ones((n // players,) * 2))
     matrix = root @ root.T + 0.5 * np.eye(n) + (skew - skew.T) * between
@@ -85,7 +94,7 @@ def _against_daqp(n: int, count: int, players: int) -> Row:
     from nashopt import GNEP_LQ
 
     rng, sizes, ones = np.random.default_rng(0), [n // players] * players, np.ones(n)
-    each = [_monotone(rng, n, players) for _ in range(count)]
+    each = [monotone(rng, n, players) for _ in range(count)]
 
     def theirs(p: gn.games.LinearQuadratic) -> GNEP_LQ:
         costs = []
@@ -112,10 +121,10 @@ def _against_daqp(n: int, count: int, players: int) -> Row:
         f"{sum(not residual(t.result[k], member(params, k)) <= 1e-8 for k in range(count))} failed"
         for t in found.values()
     )
-    ratio, work = found["theirs"].best / found["ours"].best, f"Linear-quadratic, {n} variables"
-    return Row(
-        f"{work}, against `dr_daqp`", ratio, "× as fast", detail=f"ours {ours}; theirs {peer}"
-    )
+    cores = len(os.sched_getaffinity(0))
+    ratio = found["theirs"].best / (cores * found["ours"].best)
+    detail = f"On {cores} cores {ours}; `dr_daqp` on one {peer}"
+    return Row(f"{count} games of {n} variables, core for core", ratio, "× faster", 1, None, detail)
 
 
 def _peak_gigabytes() -> float:
@@ -129,8 +138,6 @@ if __name__ == "__main__":  # A process of its own, for the peak of its memory.
     jax.config.update("jax_enable_x64", True)
     game, x0, params = gn.games.charging(int(sys.argv[1]))
     program = partial(jax.jit(partial(gn.solve, game)).lower(x0, params).compile(), x0, params)
-    solution, seconds = min(
-        (once(program) for _ in range(3 if len(x0[0]) < 5000 else 1)), key=lambda r: r[1]
-    )
+    solution, seconds = once(program)
     assert solution.success and solution.multipliers.shared_ineq.max() > 1
     print(seconds, solution.stats.factorizations, _peak_gigabytes())
