@@ -21,15 +21,16 @@ class Gauge(NamedTuple):
     lengths: Float[Array, " n"]
     gradient: Float[Array, " n"]  # Infinite until the start has been evaluated.
     multipliers: Float[Array, " m"]  # Likewise.
+    objective: Float[Array, " n"]  # Likewise.
 
     @staticmethod
     def of(problem: Problem, lengths: Float[Array, " n"]) -> "Gauge":
-        unknown = problem.zeros()
-        return Gauge(lengths, unknown.x + jnp.inf, unknown.multipliers + jnp.inf)
+        x, multipliers, _ = problem.zeros()
+        return Gauge(lengths, x + jnp.inf, multipliers + jnp.inf, x + jnp.inf)
 
     def completed(self, scales: "Scales") -> "Gauge":
         """With what is not yet known taken from `scales`."""
-        pairs = (self.gradient, scales.gradient), (self.multipliers, scales.multipliers)
+        pairs = zip(self[1:], (scales.gradient, scales.multipliers, scales.objective), strict=True)
         return Gauge(self.lengths, *(jnp.where(old < jnp.inf, old, new) for old, new in pairs))
 
 
@@ -48,19 +49,25 @@ class Scales(NamedTuple):
         steep = jnp.where(kkt.curvature > 0, _STEEPEST * gauge.gradient / kkt.curvature, jnp.inf)
         lengths = jnp.minimum(jnp.maximum(x, gauge.lengths), steep)
         lengths = jnp.maximum(lengths, jnp.minimum(x, kkt.gap))
-        objective = absolute.times_h(lengths) + jnp.abs(kkt.objective_gradient)
+        # A player with no objective has only its constraints' curvature. That fades with its
+        # multipliers, which would then never look small.
+        slope, forces = jnp.abs(kkt.objective_gradient), absolute.times_b(jnp.abs(kkt.multipliers))
+        is_indifferent = problem.variables.spread(
+            have_none(problem, gauge.objective + slope) & ~have_none(problem, forces)
+        )
+        objective = jnp.where(is_indifferent, 0, absolute.times_h(lengths) + slope)
         constraints = absolute.times_a(jnp.where(problem.is_fixed, x, lengths))
         constraints = first_known(constraints, _size_without_slope(kkt))
 
         # A multiplier times its constraint is a cost: the mean of those of the variables in it.
         # A variable with no cost of its own, such as a state, feels its player's and the forces.
         of_players, of_rows = mean_costs(problem, objective * lengths)
-        slope = jnp.abs(kkt.objective_gradient)
         work = problem.variables.spread(problem.variables.mean(slope * lengths))
         if problem.is_bystander is not None:  # Its forces may be no more than rounding.
-            work = jnp.where(problem.is_bystander, of_players, work)
+            is_indifferent |= problem.is_bystander
+        work = jnp.where(is_indifferent, of_players, work)
         # A bound takes up the forces on a variable that is near it.
-        forces = absolute.times_b(jnp.abs(kkt.multipliers)) * jnp.clip(kkt.gap / lengths, 0, 1)
+        forces *= jnp.clip(kkt.gap / lengths, 0, 1)
         felt = jnp.maximum(objective + forces, jnp.where(slope == 0, work / lengths, 0))
         moves, owners = jnp.where(problem.is_fixed, 0, lengths), absolute.transpose()
         reach = owners.times_a(moves)
@@ -95,6 +102,11 @@ def measured(kkt: KKT, on_bound: Bool[Array, " n"] | bool = False) -> tuple[Gaug
     gauge = Gauge.of(kkt.problem, typical_lengths(kkt, on_bound))
     scales = Scales.at(kkt, gauge)
     return gauge.completed(scales), scales
+
+
+def have_none(problem: Problem, sizes: Float[Array, " n"]) -> Bool[Array, " players"]:
+    """Which players' `sizes` are all zero."""
+    return problem.variables.sum(sizes) == 0
 
 
 def mean_costs(

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from ..._control import when_any
 from ..._kkt.linearization import KKT, reciprocal
 from ..._kkt.residuals import Errors, paper_residuals
-from ..._kkt.scales import Gauge, Scales
+from ..._kkt.scales import Gauge, Scales, have_none
 from ..._problem import Point, Problem
 from ..._solution import Residuals
 from .state import MULTIPLIERS, NEWTON, PENALTY, Iteration, Trial
@@ -117,14 +117,28 @@ class Verdict(NamedTuple):
 
         holds = problem.is_equality | (-kkt.values.constraints <= short * scales.constraints)
         return Verdict(
-            # Exact zeros spare `verify`, warm starts and derivatives a length that is only noise.
-            point=point._replace(x=problem.inside(jnp.where(passes & is_zero, 0, kkt.x), 0.0)),
+            point=_without_noise(problem, point, passes & is_zero, passes & _is_idle(kkt, scales)),
             residuals=jax.tree.map(reported, relative, plain),
             is_marching=is_marching,
             passes=passes,
             is_final=passes & ~(is_improvable & (steps.rate < _SHRINKS)),
             is_blind=scales.objective + kkt.absolute().times_b(holds.astype(size.dtype)) == 0,
         )
+
+
+def _without_noise(
+    problem: Problem, point: Point, is_zero: Bool[Array, " n"], is_idle: Bool[Array, " m"]
+) -> Point:
+    """Exact zeros spare `verify`, warm starts and derivatives a scale that is only noise."""
+    x = problem.inside(jnp.where(is_zero, 0, point.x), 0.0)
+    return point._replace(x=x, multipliers=jnp.where(is_idle, 0, point.multipliers))
+
+
+def _is_idle(kkt: KKT, scales: Scales) -> Bool[Array, " m"]:
+    """The multipliers that have vanished because no objective pushes against them."""
+    problem, is_flat = kkt.problem, have_none(kkt.problem, scales.objective)
+    has_vanished = jnp.abs(kkt.multipliers) <= problem.precision.tol * scales.multipliers
+    return has_vanished & problem.rows.spread(jnp.append(is_flat, is_flat.all()))
 
 
 def _is_singular(
