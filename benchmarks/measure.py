@@ -1,10 +1,11 @@
 """Timing, and the rows of the report."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 
 class Row(NamedTuple):
@@ -46,6 +47,10 @@ def race(
         for _ in range(rounds)
     ]
     return {name: Timing(*first, min(t[name] for t in times)) for name, first in firsts.items()}
+
+
+def stack(trees: Iterable[Any]) -> Any:
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
 def member(tree: Any, index: int) -> Any:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from measure import Row, once
+from measure import Row, once, stack
 from public_models import MODELS, Cereal, Model, cereal
 
 import jaxgnep as gn
@@ -52,4 +52,4 @@ def _cereal(markets: Cereal) -> Iterator[Row]:
     for name, start in markets.starts.items():
         solutions.append(jax.device_get(markets.solve(start)))
         yield row(name, solutions[-1], None)
-    yield row("all starts", jax.tree.map(lambda *each: np.stack(each), *solutions), 99)
+    yield row("all starts", stack(solutions), 99)

@@ -14,13 +14,9 @@ import jax
 import numpy as np
 import sparse_peers
 from flat import FlatGame, judge
-from measure import Row, member, once, race
+from measure import Row, member, once, race, stack
 
 import jaxgnep as gn
-
-
-def _stack(trees: list) -> dict:
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
 def lane_changes() -> Iterator[Row]:
@@ -28,7 +24,7 @@ def lane_changes() -> Iterator[Row]:
         for level in (False, True):
             games = [gn.games.lane_change(horizon, seed=k, level=level) for k in range(count)]
             solve = partial(
-                gn.solve_batch, *games[0][:2], _stack([g.params for g in games]), tol=1e-6
+                gn.solve_batch, *games[0][:2], stack([g.params for g in games]), tol=1e-6
             )
             found = race({0: solve}, rounds=3 if horizon == 10 else 1)[0]
             work = f"Lane change, T = {horizon}, {'level' if level else 'staggered'} starts"
@@ -104,7 +100,7 @@ def _against_daqp(n: int, count: int, players: int) -> Row:
         options = {"lb": -ones, "ub": ones, "A": p.A, "b": p.b}
         return GNEP_LQ(sizes, costs, [p.c] * players, **options, variational=True, solver="dr_daqp")
 
-    game, params = gn.games.linear_quadratic(sizes), _stack(each)
+    game, params = gn.games.linear_quadratic(sizes), stack(each)
     with contextlib.redirect_stdout(io.StringIO()):
         built = list(map(theirs, each))
         runs = {

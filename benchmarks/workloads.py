@@ -1,9 +1,9 @@
 """The batches. Most benchmarks solve variational A.16 games with random costs and caps."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
+from measure import stack
 
 import jaxgnep as gn
 
@@ -59,5 +59,5 @@ def sellers(count: int) -> gn.games.Instance:
 def radios(count: int) -> gn.games.Instance:
     """Four links share six channels. The constraint on each one's rate is curved."""
     each = [gn.games.power_allocation(4, 6, seed=seed) for seed in range(count)]
-    params = jax.tree.map(lambda *leaves: np.stack(leaves), *(game.params for game in each))
+    params = stack(game.params for game in each)
     return each[0]._replace(x0=[np.ones((4, 6))], params=params)
