@@ -1,11 +1,19 @@
-"""Where each stage's entries lie in a flat vector."""
+"""Where each stage's entries lie in a flat vector.
+
+Every rearrangement is one gather from a table of places. Slices and concatenations would be half
+of a whole solve's program.
+"""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Array, Float, Int, Shaped
+
+_NOWHERE = -1
 
 
 class Series(NamedTuple):
@@ -17,31 +25,6 @@ class Series(NamedTuple):
     members: int
     shapes: tuple[tuple[int, int], ...]
 
-    @property
-    def size(self) -> int:
-        return self.members * sum(rows * width for rows, width in self.shapes)
-
-    @property
-    def width(self) -> int:
-        return self.members * sum(width for _, width in self.shapes)
-
-    def split(self, flat: Shaped[Array, " size"], count: int) -> Shaped[Array, "count width"]:
-        sizes = [rows * width for rows, width in self.shapes]
-        parts = _cut(flat.reshape(self.members, -1), sizes)
-        tables = [
-            jnp.pad(part.reshape(self.members, *shape), [(0, 0), (count - shape[0], 0), (0, 0)])
-            for part, shape in zip(parts, self.shapes, strict=True)
-        ]
-        return jnp.concatenate(tables, axis=2).swapaxes(0, 1).reshape(count, -1)
-
-    def join(self, table: Shaped[Array, "count width"]) -> Shaped[Array, " size"]:
-        counts, widths = zip(*self.shapes, strict=True)
-        parts = _cut(table.reshape(len(table), self.members, -1).swapaxes(0, 1), widths)
-        pairs = zip(parts, counts, strict=True)
-        return jnp.hstack(
-            [part[:, -rows:].reshape(self.members, -1) for part, rows in pairs]
-        ).ravel()
-
 
 @dataclass(frozen=True)
 class Stages:
@@ -52,20 +35,34 @@ class Stages:
 
     @property
     def size(self) -> int:
-        return sum(each.size for each in self.series)
+        return self.cells.size
 
     @property
     def width(self) -> int:
-        return sum(each.width for each in self.series)
+        return self.places.shape[1]
+
+    @cached_property
+    def places(self) -> Int[np.ndarray, "count width"]:
+        """Of each stage's entries in the flat vector."""
+        tables, start = [np.zeros((self.count, 0), int)], 0
+        for members, shapes in self.series:
+            for rows, width in members * shapes:
+                table = np.arange(start, start + rows * width).reshape(rows, width)
+                tables += [np.vstack([np.full((self.count - rows, width), _NOWHERE), table])]
+                start += table.size
+        return np.hstack(tables)
+
+    @cached_property
+    def cells(self) -> Int[np.ndarray, " size"]:
+        """Of the flat vector's entries in the table of stages."""
+        return _inverse(self.places, self.places.max(initial=_NOWHERE) + 1)
 
     def split(self, flat: Shaped[Array, " size"]) -> Shaped[Array, "count width"]:
         """An entry that a stage does not have is zero."""
-        pairs = zip(self.series, _cut(flat, [each.size for each in self.series]), strict=True)
-        return jnp.hstack([each.split(part, self.count) for each, part in pairs])
+        return _take(flat, self.places)
 
     def join(self, table: Shaped[Array, "count width"]) -> Shaped[Array, " size"]:
-        pairs = zip(self.series, _cut(table, [each.width for each in self.series]), strict=True)
-        return jnp.concatenate([each.join(part) for each, part in pairs])
+        return _take(table.ravel(), self.cells)
 
 
 @dataclass(frozen=True)
@@ -76,25 +73,56 @@ class Chain:
     rows: Stages
     carried: tuple[int, ...]
 
+    @cached_property
+    def _places(self) -> Int[np.ndarray, "count window"]:
+        own = self.variables.places
+        first = np.full(len(self.carried), _NOWHERE)
+        return np.hstack([np.vstack([first, own[:-1, self.carried]]), own])
+
+    @cached_property
+    def _cells(self) -> list[Int[np.ndarray, " n"]]:
+        """Of each variable in its own stage's window, and in the next one's."""
+        is_own = np.arange(self._places.shape[1]) >= len(self.carried)
+        parts = (np.where(part, self._places, _NOWHERE) for part in (is_own, ~is_own))
+        return [_inverse(part, self.variables.size) for part in parts]
+
     def windows(self, flat: Shaped[Array, " n"], before: Array | None = None) -> Array:
         """`before` stands for what the first stage would inherit. By default it is zero."""
-        own = self.variables.split(flat)
-        passed = own[:, np.array(self.carried)]
-        first = jnp.zeros_like(passed[0]) if before is None else before
-        return jnp.hstack([jnp.vstack([first, passed[:-1]]), own])
+        windows = _take(flat, self._places)
+        if before is None:
+            return windows
+        return jax.lax.dynamic_update_slice(windows, before[None], (0, 0))
 
     def add_up(self, windows: Float[Array, "count window"]) -> Float[Array, " n"]:
-        inherited, own = jnp.split(windows, [len(self.carried)], axis=1)
-        returned = jnp.vstack([inherited[1:], jnp.zeros_like(inherited[0])])
-        return self.variables.join(own + self.embed(returned, 1))
+        own, inherited = (_take(windows.ravel(), cells) for cells in self._cells)
+        return own + inherited
 
     def embed(self, carried: Array, axis: int) -> Array:
         """Place the entries along `axis` among a stage's own variables, with zeros between."""
-        source = np.full(self.variables.width, len(self.carried))
-        source[np.array(self.carried)] = np.arange(len(self.carried))
-        padding = [(0, int(k == axis)) for k in range(carried.ndim)]
-        return jnp.take(jnp.pad(carried, padding), source, axis=axis, mode="clip")
+        return _take(carried, _inverse(np.array(self.carried), self.variables.width), axis)
 
 
-def _cut(array: Array, sizes: list[int] | tuple[int, ...]) -> list[Array]:
-    return jnp.split(array, np.cumsum(sizes[:-1], dtype=int), axis=-1)
+def _inverse(places: Int[np.ndarray, "..."], size: int) -> Int[np.ndarray, " size"]:
+    cells = np.full(size, _NOWHERE)
+    cells[places[places != _NOWHERE]] = np.flatnonzero(places != _NOWHERE)
+    return cells
+
+
+def _take(array: Array, places: Int[np.ndarray, "..."], axis: int = 0) -> Array:
+    """`jnp.take`, with zeros from `_NOWHERE` and none of its checks, which take long to trace."""
+    before, after = array.shape[:axis], array.shape[axis + 1 :]
+    shape, axes = (*before, *places.shape, *after), range(axis, axis + places.ndim)
+    if not places.size:
+        return jnp.zeros_like(array, shape=shape)
+    others = tuple(k for k in range(len(shape)) if k not in axes)
+    taken = jax.lax.gather(
+        array,
+        np.maximum(places, 0).astype(np.int32)[..., None],
+        jax.lax.GatherDimensionNumbers(others, (axis,), (axis,)),
+        (*before, 1, *after),
+        mode="promise_in_bounds",
+    )
+    if np.all(places != _NOWHERE):
+        return taken
+    exists = jax.lax.broadcast_in_dim(places != _NOWHERE, shape, axes)
+    return jax.lax.select(exists, taken, jnp.zeros_like(taken))

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 
 from .hardware import Hardware, building_for
+from .kernels import kernels_if
 from .meshes import on_their_mesh
 from .notice import begin_wait, noticing_long_waits
 from .programs import Program, entries_read, operations
@@ -54,25 +55,28 @@ def compiled(function: Callable[P, T], long_running: bool = False) -> Callable[P
 
     is_light: dict[Hashable, bool] = {}
 
-    def program_for(hardware: Hardware, *args: Any, **kwargs: Any) -> Callable[..., T]:
-        if jax.default_backend() != "cpu":
-            return plain
+    def is_hasty(hardware: Hardware, *args: Any, **kwargs: Any) -> bool:
         if long_running:
-            return outermost(False)
+            return False
         key = signature((args, kwargs))
         if (light := is_light.get(key)) is None:
             if len(is_light) >= REMEMBERED:
                 is_light.clear()
             program = eqx.filter_make_jaxpr(plain)(hardware, *args, **kwargs)[0]
             light = is_light[key] = _is_light(program)
-        return outermost(light)
+        return light
 
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         hardware = Hardware.current()
         if is_transformed():  # Only the outermost `jit` may carry compiler options.
             return plain(hardware, *args, **kwargs)
         with noticing_long_waits():
-            return program_for(hardware, *args, **kwargs)(hardware, *args, **kwargs)
+            if jax.default_backend() != "cpu":
+                return plain(hardware, *args, **kwargs)
+            hasty = is_hasty(hardware, *args, **kwargs)
+            # Unless it is optimised, one kernel is no faster, and only one core can compile it.
+            with kernels_if(not hasty):
+                return outermost(hasty)(hardware, *args, **kwargs)
 
     return call
 

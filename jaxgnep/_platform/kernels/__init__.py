@@ -5,6 +5,6 @@ between them than in them. It compiles a loop whole only if that is tiny, and do
 call. Here the same mark is put on a whole solve.
 """
 
-from .region import in_one_kernel, lanes_of_a_kernel
+from .region import in_one_kernel, kernels_if, lanes_of_a_kernel
 
-__all__ = ["in_one_kernel", "lanes_of_a_kernel"]
+__all__ = ["in_one_kernel", "kernels_if", "lanes_of_a_kernel"]

@@ -1,6 +1,8 @@
 """A part of a program that is rewritten as it is lowered, when `vmap` has set its arrays' sizes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial
 from typing import Any, TypeVar
 
@@ -20,6 +22,8 @@ _SMALL = 1024  # Entries. On larger arrays a kernel gains little, and is slow to
 # The mark is no public part of XLA, which aborts the process if a kernel holds what it may not.
 _IS_TESTED = jax.__version_info__ < (0, 13)
 
+_are_wanted = ContextVar("kernels", default=True)
+
 
 def in_one_kernel(function: Callable[[], T]) -> T:
     """`function()`, in one kernel if it fits. No derivative may pass through it."""
@@ -28,6 +32,16 @@ def in_one_kernel(function: Callable[[], T]) -> T:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
     results = jaxpr_as_fun(closed)() if closed.effects else _bind(closed)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+@contextmanager
+def kernels_if(wanted: bool) -> Iterator[None]:
+    """For the programs that are lowered meanwhile."""
+    token = _are_wanted.set(wanted)
+    try:
+        yield
+    finally:
+        _are_wanted.reset(token)
 
 
 @or_else(0)
@@ -57,7 +71,7 @@ def _vmap(arrays: Any, axes: Any, *, program: Program) -> tuple[Any, Any]:
 
 
 def _lower_for_cpu(context: Any, *arrays: Array, program: Program) -> Any:
-    fits = _is_on_one_device(context) and lanes_of_a_kernel(program, 1) > 0
+    fits = _are_wanted.get() and _is_on_one_device(context) and lanes_of_a_kernel(program, 1) > 0
     function = partial(as_kernel, program) if fits else jaxpr_as_fun(program)
     return mlir.lower_fun(function)(context, *arrays)
 

@@ -87,12 +87,17 @@ def _expanded(equation: Equation) -> Equation:
     name, params = equation.primitive.name, equation.params
     if name in _EXPANSIONS:
         return _calling(partial(_EXPANSIONS[name], **params), equation)
-    if name not in _NESTING:
+    if not _needs_expanding(equation):  # JAX lowers a program once, however often it is called.
         return equation
     params = {key: _rewritten(part) for key, part in params.items()}
     if name == REGION:  # It must not become a kernel of its own.
         return _calling(partial(run, **params), equation)
     return equation.replace(params=params)
+
+
+def _needs_expanding(equation: Equation) -> bool:
+    inner = (each for part in parts_of(equation) for each in part.eqns)
+    return equation.primitive.name in (REGION, *_EXPANSIONS) or any(map(_needs_expanding, inner))
 
 
 def _rewritten(part: Any) -> Any:
