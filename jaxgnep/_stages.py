@@ -1,38 +1,54 @@
 """Trying a solver's common path first, so that the rest is compiled only if a game needs it."""
 
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 from jaxtyping import Array, Bool
 
+from ._model.game import Game
 from ._platform.compiler import REMEMBERED, compiled, signature
 from ._platform.tracing import is_transformed
 from ._solution import is_concrete
-from ._task import Task
+
+
+class Work(Protocol):
+    """Solves of one game, such as a `Task`."""
+
+    @property
+    def game(self) -> Game: ...
+
+    def common_path(self, is_hard: bool) -> Self | None: ...
+
 
 T = TypeVar("T")
+W = TypeVar("W", bound=Work)
 
 
-def in_stages(function: Callable[..., tuple[T, Bool[Array, ""]]]) -> Callable[..., T]:
-    """Compile a function of a task, which returns its result and whether all its solves succeeded.
+def first_stage(work: W) -> W | None:
+    return work.common_path(work.game._is_often_hard)
+
+
+def in_stages(
+    function: Callable[..., tuple[T, Bool[Array, ""]]], optimised: bool | None = None
+) -> Callable[..., T]:
+    """Compile a function of some work, which returns its result and whether all solves succeeded.
 
     Only a caller outside all transformations can look at that flag. Once the common path has
     failed, calls with the same signature go straight to the whole program.
     """
-    program = compiled(function)
+    program = compiled(function, optimised)
     hard: set[Hashable] = set()
 
-    def call(task: Task, *rest: Any) -> T:
-        is_hard = is_transformed() or task.game._is_often_hard
-        is_hard = is_hard or (bool(hard) and signature((task, rest)) in hard)
-        if not is_hard and (short := task.common_path()) is not None:
+    def call(work: Work, *rest: Any) -> T:
+        is_whole = is_transformed() or (bool(hard) and signature((work, rest)) in hard)
+        if not is_whole and (short := first_stage(work)) is not None:
             result, succeeded = program(short, *rest)
             if is_concrete(succeeded) and np.asarray(succeeded):
                 return result
             if len(hard) >= REMEMBERED:
                 hard.clear()
-            hard.add(signature((task, rest)))
-        return program(task, *rest)[0]
+            hard.add(signature((work, rest)))
+        return program(work, *rest)[0]
 
     return call

@@ -42,6 +42,7 @@ class Task(eqx.Module):
     params: PyTree
     solver: Solver
     tol: Any
+    is_warm: Bool[Array, ""] | None = None  # By default, whether there are `multipliers`.
     history: bool = eqx.field(default=False, static=True)
     log: bool = eqx.field(default=False, static=True)
 
@@ -60,16 +61,14 @@ class Task(eqx.Module):
         tol: Any,
         batched: bool = False,
     ) -> "Task":
-        if not isinstance(game, Game):
-            raise TypeError(f"The first argument must be a Game, not a {type(game).__name__}.")
-        if not isinstance(solver, Solver | None):
-            raise TypeError(f"`solver` must be None or an instance such as ALM(), not {solver!r}.")
+        check_game(game)
+        solver = _checked(solver)
         check_range(tol, "tol", "positive", lambda value: (value > 0) & (value < np.inf))
         x0, multipliers = (x0.x, x0.multipliers) if isinstance(x0, Solution) else (x0, None)
         x0, params = as_arrays(x0, "x0"), as_arrays(params, "params", keep_ranges=True)
         game = as_arrays(game, "game", keep_ranges=True)
         dtype = working_dtype(x0, params)
-        game, params, solver, tol = as_traced((game, params, solver or _DEFAULT, tol), dtype)
+        game, params, solver, tol = as_traced((game, params, solver, tol), dtype)
         x0 = as_strategies(game, x0, dtype, batched)
         return Task(game, x0, multipliers, params, solver, tol)
 
@@ -80,14 +79,10 @@ class Task(eqx.Module):
         game, params = with_static_indices((self.game, self.params))
         return replace(self, game=game, params=params)
 
-    def common_path(self) -> "Task | None":
-        """The same task for a smaller program, which gives the same answer wherever it succeeds.
-
-        A sparse game has none, since a second program would search for the pattern again.
-        """
-        solver = self.solver._common_path()
-        is_whole = self.log or self.game.sparse
-        return None if solver is None or is_whole else replace(self, solver=solver)
+    def common_path(self, is_hard: bool = False) -> "Task | None":
+        """The same task for a smaller program, with the same answer wherever it succeeds."""
+        solver = None if self.log else common_solver(self.game, self.solver, is_hard)
+        return solver and replace(self, solver=solver)
 
     def run(self) -> Solution:
         lowered = Lowered(self)
@@ -95,6 +90,22 @@ class Task(eqx.Module):
 
 
 _DEFAULT = AcceleratedALM()
+
+
+def check_game(game: Game) -> None:
+    if not isinstance(game, Game):
+        raise TypeError(f"The first argument must be a Game, not a {type(game).__name__}.")
+
+
+def common_solver(game: Game, solver: Solver | None, is_hard: bool) -> Solver | None:
+    """A sparse game has none, since a second program would search for the pattern again."""
+    return None if game.sparse else _checked(solver)._common_path(is_hard)
+
+
+def _checked(solver: Solver | None) -> Solver:
+    if not isinstance(solver, Solver | None):
+        raise TypeError(f"`solver` must be None or an instance such as ALM(), not {solver!r}.")
+    return solver or _DEFAULT
 
 
 class Lowered:
@@ -159,7 +170,9 @@ class Lowered:
         # Built anew, so that the kernel holds its constants and need not be handed them.
         problem, record = constant(self.recipe)(), self.record()
         record = replace(record, done=record.done | skip)
-        state = method.init(problem, record.point, self.task.multipliers is not None, record)
+        task = self.task
+        warm = task.multipliers is not None if task.is_warm is None else task.is_warm
+        state = method.init(problem, record.point, warm, record)
 
         # With a test for each member, `vmap` would copy the whole state at every pass.
         def goes_on(carry: tuple[State, Array, Array]) -> Bool[Array, ""]:

@@ -26,13 +26,13 @@ def one_scan(x, size):
 
 @pytest.mark.parametrize("function", [one_sum, one_scan])
 @pytest.mark.parametrize(
-    ("size", "long_running", "hasty"), [(10, False, True), (10**6, False, False), (10, True, False)]
+    ("size", "optimised", "hasty"), [(10, None, True), (10**6, None, False), (10, True, False)]
 )
-def test_only_little_work_is_compiled_in_haste(monkeypatch, function, size, long_running, hasty):
+def test_only_little_work_is_compiled_in_haste(monkeypatch, function, size, optimised, hasty):
     asked, known = [], compiler._if_known
     monkeypatch.setattr(compiler, "_if_known", lambda some: asked.append(some) or known(some))
     x = jnp.array(0.5)
-    assert_close(compiler.compiled(function, long_running)(x, size), function(x, size), 1e-4)
+    assert_close(compiler.compiled(function, optimised)(x, size), function(x, size), 1e-4)
     assert (compiler._HASTE in asked) == hasty
 
 
@@ -42,7 +42,7 @@ def test_a_loop_of_unknown_length_in_the_game_is_not_light():
 
     def is_light(cost):
         program = jax.make_jaxpr(lambda p: gn.solve(gn.Game([gn.Player(cost)]), [0.0], p))(3.0)
-        return compiler._is_light(program)
+        return not compiler.repays_optimising(program, 32)
 
     assert is_light(lambda x, p: (x[0] - p) ** 2) and not is_light(cost)
 

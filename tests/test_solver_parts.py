@@ -11,7 +11,7 @@ from jaxgnep._kkt.active import ActiveSet
 from jaxgnep._kkt.linearization import KKT
 from jaxgnep._kkt.scales import measured
 from jaxgnep._solvers.accelerated.infeasibility import proves_infeasible
-from jaxgnep._solvers.accelerated.interior import Interior
+from jaxgnep._solvers.accelerated.interior import Interior, first_forces
 from jaxgnep._solvers.accelerated.newton import Newton, smoothed
 from jaxgnep._solvers.accelerated.safeguard import RHO0, Safeguard
 from jaxgnep._solvers.accelerated.search import Search, overreaches
@@ -130,7 +130,7 @@ def test_the_active_set_tells_strong_from_weak():
 
 def test_interior_steps_begin_on_the_central_path():
     def products(kkt, gauge, scales):
-        state, multipliers = Interior.begin(kkt, scales)
+        state, multipliers = Interior.begin(kkt, scales, first_forces(kkt.problem))
         return jnp.append(state.forces[:2] * kkt.x, state.slacks * multipliers)
 
     found = at(products, lambda x: x, [1e-3, 50], [0], ineq=lambda x: 7 - x.sum(), lower=0.0)

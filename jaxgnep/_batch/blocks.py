@@ -75,7 +75,7 @@ def _most_threads(needs: Needs, mesh: Mesh) -> int:
     return max(1, usable_cores() // mesh.size)
 
 
-@partial(compiled, long_running=True)
+@partial(compiled, optimised=True)
 def _solve_block(batched: Task, common: Task, counts: Any, chunk: int, mesh: Mesh) -> Solution:
     solutions = on_devices(batched, common, counts, chunk, mesh)
     if not mesh.is_multi_process:

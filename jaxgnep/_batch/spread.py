@@ -18,7 +18,7 @@ from .queue import solve_queue
 from .sizing import Needs, default_chunk, shapes_of
 
 
-@partial(compiled, long_running=True)
+@partial(compiled, optimised=True)
 def in_one_program(
     batched: Task, common: Task, size: int, chunk: int | None, mesh: Mesh | AbstractMesh
 ) -> Solution:

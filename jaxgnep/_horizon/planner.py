@@ -134,7 +134,7 @@ def _advance(task: Task, memory: _Memory) -> tuple[_Memory, Tick]:
     return _Memory(moment, *shifted(plan, multipliers), jnp.maximum(remaining - 1, 0)), tick
 
 
-_tick = compiled(_advance, long_running=True)
+_tick = compiled(_advance, optimised=True)
 
 
 def _like_the_first(params: PyTree, task: Task) -> PyTree:

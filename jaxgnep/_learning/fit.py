@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
 import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
@@ -16,9 +15,11 @@ from .._platform.tracing import is_traced
 from .._solution import Solution
 from .._solvers.accelerated import AcceleratedALM
 from .._solvers.alm import ALM
+from .._task import check_game
 from .arguments import as_observations, divide
 from .encoding import Encode, merge
-from .training import Training, advance, begin
+from .loops import begin
+from .training import Training
 
 
 class Fit(eqx.Module):
@@ -57,7 +58,7 @@ def fit(
     tol: ArrayLike | None = None,
     progress: bool = False,
 ) -> Fit:
-    """Minimise a loss of the equilibrium over `params`, in a compiled loop with warm starts.
+    """Minimise a loss of the equilibrium over `params`, in compiled steps with warm starts.
 
     Warns if any solve failed.
 
@@ -82,16 +83,17 @@ def fit(
     """
     if not isinstance(steps, int | np.integer) or steps < 1:
         raise ValueError(f"`steps` must be a positive integer, but is {steps!r}.")
+    check_game(game)
     weights, rest, low, high = divide(params, lower, upper, frozen)
     data = None if data is None else as_observations(data)
     game, x0 = as_arrays(game, "game", keep_ranges=True), as_arrays(x0, "x0")
-    training = Training(game, x0, rest, loss, optimizer, data, encode, low, high, solver, tol)
+    training = Training(game, x0, rest, loss, data, encode, low, high, solver, tol)
 
-    state = begin(training, weights, int(steps))
+    state, advance = begin(training, optimizer, weights, int(steps))
     stops = np.unique(np.linspace(0, steps + 1, 101 if progress else 2).astype(int))
     with tqdm(total=steps + 1, unit="step", disable=not progress) as bar:
         for start, stop in zip(stops, stops[1:], strict=False):
-            state = advance(training, state, np.asarray(start), np.asarray(stop))
+            state = advance(state, np.asarray(start), np.asarray(stop))
             if progress:
                 bar.set_postfix(loss=float(state.losses[stop - 1]), refresh=False)
                 bar.update(stop - start)
@@ -99,5 +101,4 @@ def fit(
         message = f"{state.failures.sum()} solves failed and gave no gradient. See `Fit.failures`."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     weights, solution, _ = state.best
-    solution = jax.tree.map(lambda leaf: leaf[0], solution) if data is None else solution
     return Fit(eqx.combine(weights, rest), state.losses, state.failures, solution)

@@ -1,6 +1,7 @@
-"""The compiled loop of `fit`: solve, differentiate, update, and keep the best weights."""
+"""The steps of `fit`: solve, differentiate, update, and keep the best weights."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,12 +11,12 @@ import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._model.game import Game
-from .._platform.compiler import compiled
+from .._platform.compiler import repays_optimising
 from .._solution import Solution
-from .._solve import solve
-from .._solvers.accelerated import AcceleratedALM
-from .._solvers.alm import ALM
+from .._solvers.base import Solver
+from .._task import Lowered, Task, common_solver
 from .encoding import Encode
+from .line_search import Slope, Update
 
 
 class State(NamedTuple):
@@ -24,9 +25,15 @@ class State(NamedTuple):
     weights: PyTree
     optimizer: optax.OptState
     best: tuple[PyTree, Solution, Int[Array, ""]]  # The best weights, their solutions, their step.
-    starts: Solution  # Each observation's last successful solve, which starts its next one.
+    starts: Solution  # Each observation's last successful solve, or else its first start.
     losses: Float[Array, " steps+1"]
     failures: Int[Array, " steps+1"]
+
+
+class Evaluation(NamedTuple):
+    slope: Slope
+    solutions: Solution
+    starts: Solution  # For the next one.
 
 
 class Training(eqx.Module):
@@ -36,71 +43,68 @@ class Training(eqx.Module):
     x0: PyTree
     rest: PyTree
     loss: Callable[[Solution, PyTree], ArrayLike]
-    optimizer: optax.GradientTransformation
     data: PyTree
     encode: Encode
     lower: PyTree
     upper: PyTree
-    solver: ALM | AcceleratedALM | None
+    solver: Solver | None
     tol: ArrayLike | None
 
-    def begin(self, weights: PyTree, steps: int) -> State:
-        """Solve from `x0`, and make room for the losses of `steps` updates."""
+    def common_path(self, is_hard: bool) -> "Training | None":
+        solver = common_solver(self.game, self.solver, is_hard)
+        return solver and replace(self, solver=solver)
+
+    def begin(
+        self, optimizer: optax.GradientTransformation, weights: PyTree, steps: int
+    ) -> tuple[State, bool]:
+        """The state before any solve, and whether there are steps enough to repay optimising."""
+
+        def blank(observation: PyTree) -> Solution:
+            params = self._params(weights, observation)
+            lowered = Lowered(Task.of(self.game, self.x0, params, self.solver, self.tol))
+            is_warm = jnp.array(isinstance(self.x0, Solution))
+            return replace(lowered.solution(lowered.record()), success=is_warm)
+
         weights = self._project(weights)
-        value, latest = self._mean_loss(weights, None)
-        # A failed solve's multipliers would only mislead the next one.
-        zeroed = jax.tree.map(jnp.zeros_like, latest.multipliers)
-        starts = _where(
-            latest.success, latest, eqx.tree_at(lambda s: s.multipliers, latest, zeroed)
-        )
+        starts = self._for_each(blank)
+        program, (value, _), _ = eqx.filter_make_jaxpr(_mean_loss)(self, weights, starts)
         history = jnp.zeros(steps + 1, value.dtype), jnp.zeros(steps + 1, jnp.int32)
-        best = weights, latest, jnp.zeros((), int)
-        return State(weights, self.optimizer.init(weights), best, starts, *history)
+        best = weights, starts, jnp.zeros((), int)
+        state = State(weights, optimizer.init(weights), best, starts, *history)
+        return state, repays_optimising(program, steps + 1)
 
-    def advance(self, state: State, start: ArrayLike, stop: ArrayLike) -> State:
-        """Take the steps numbered from `start` up to, but not including, `stop`."""
-        return jax.lax.fori_loop(start, stop, lambda k, old: self._step(k, old), state)
+    def value(self, weights: PyTree, starts: Solution) -> tuple[Float[Array, ""], Solution]:
+        return _mean_loss(self, self._project(weights), starts)
 
-    def _step(self, k: Int[Array, ""], old: State) -> State:
-        evaluate = jax.value_and_grad(lambda *both: self._mean_loss(*both), has_aux=True)
-        (value, latest), gradient = evaluate(old.weights, old.starts)
-        starts = _where(latest.success, latest, old.starts)
-        with jax.numpy_dtype_promotion("standard"):  # Optax mixes its counters with floats.
-            updates, optimizer = optax.with_extra_args_support(self.optimizer).update(
-                gradient,
-                old.optimizer,
-                old.weights,
-                value=value,
-                grad=gradient,
-                value_fn=lambda weights: self._mean_loss(self._project(weights), starts)[0],
-            )
+    def evaluate(self, weights: PyTree, starts: Solution) -> tuple[Evaluation, Bool[Array, ""]]:
+        """And whether every solve succeeded."""
+        (value, found), gradient = jax.value_and_grad(self.value, has_aux=True)(weights, starts)
+        evaluation = Evaluation((value, gradient), found, _where(found.success, found, starts))
+        return evaluation, found.success.all()
+
+    def after(self, k: ArrayLike, old: State, found: Evaluation, update: Update) -> State:
+        """Step `k`, which `found` this at the old weights."""
+        (value, _), (updates, optimizer) = found.slope, update
         weights = self._project(optax.apply_updates(old.weights, updates))
         finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(weights)]).all()
         losses = old.losses.at[k].set(value)
-        failures = old.failures.at[k].set(jnp.sum(~latest.success, dtype=jnp.int32))
+        failures = old.failures.at[k].set(jnp.sum(~found.solutions.success, dtype=jnp.int32))
         # The best weights are kept, since a converged line search can leap on rounding noise.
         rival = old.best[2]
         better = jnp.where(
             failures[k] == failures[rival], value <= losses[rival], failures[k] < failures[rival]
         )
+        best = _where(better | (k == 0), (old.weights, found.solutions, k), old.best)
         weights, optimizer = _where(finite, (weights, optimizer), (old.weights, old.optimizer))
-        return State(
-            weights,
-            optimizer,
-            _where(better, (old.weights, latest, k), old.best),
-            starts,
-            losses,
-            failures,
-        )
+        return State(weights, optimizer, best, found.starts, losses, failures)
 
-    def _mean_loss(self, weights: PyTree, starts: Solution | None) -> tuple[Array, Solution]:
+    def mean_loss(self, weights: PyTree, starts: Solution) -> tuple[Array, Solution]:
         """Solve every observation, and average the loss over the solves that succeed."""
 
-        def one(observation: PyTree, start: Solution | None) -> tuple[Array, Solution]:
-            params = eqx.combine(weights, self.rest)
-            params = params if self.data is None else self.encode(params, observation)
-            start = self.x0 if start is None else start
-            solution = solve(self.game, start, params, solver=self.solver, tol=self.tol)
+        def one(observation: PyTree, start: Solution) -> tuple[Array, Solution]:
+            params = self._params(weights, observation)
+            task = Task.of(self.game, start, params, self.solver, self.tol)
+            solution = replace(task, is_warm=start.success).run()
             # A NaN in a failed member must not reach the gradient through the loss either.
             live, others = eqx.partition(params, eqx.is_inexact_array)
             live = _where(solution.success, live, jax.lax.stop_gradient(live))
@@ -109,10 +113,16 @@ class Training(eqx.Module):
                 raise ValueError(f"`loss` must return a scalar, but returned shape {value.shape}.")
             return jnp.where(solution.success, value, 0), solution
 
-        size = 1 if self.data is None else None
-        values, solutions = jax.vmap(one, axis_size=size)(self.data, starts)
+        values, solutions = self._for_each(one, starts)
         solved = solutions.success.sum(dtype=values.dtype)
         return jnp.where(solved > 0, values.sum() / jnp.maximum(solved, 1), jnp.nan), solutions
+
+    def _for_each(self, function: Callable[..., PyTree], *rest: PyTree) -> PyTree:
+        return (function if self.data is None else jax.vmap(function))(self.data, *rest)
+
+    def _params(self, weights: PyTree, observation: PyTree) -> PyTree:
+        params = eqx.combine(weights, self.rest)
+        return params if self.data is None else self.encode(params, observation)
 
     def _project(self, weights: PyTree) -> PyTree:
         def clip(leaf: Array, low: Any, high: Any) -> Array:
@@ -121,7 +131,7 @@ class Training(eqx.Module):
         return jax.tree.map(clip, weights, self.lower, self.upper)
 
 
-begin, advance = compiled(Training.begin), compiled(Training.advance, long_running=True)
+_mean_loss = eqx.filter_jit(Training.mean_loss)  # So that all its uses share one trace.
 
 
 def _where(condition: Bool[Array, "..."], if_true: PyTree, if_false: PyTree) -> PyTree:

@@ -62,7 +62,7 @@ class Game(eqx.Module):
 
     @property
     def _is_often_hard(self) -> bool:
-        """Whether games of its kind mostly need more than the solver's common path."""
+        """Whether games of its kind mostly need interior steps."""
         return False
 
     def __check_init__(self) -> None:

@@ -27,14 +27,15 @@ _HASTE = (
     ("xla_cpu_parallel_codegen_split_count", 2),
     ("xla_disable_hlo_passes", "while-loop-invariant-code-motion,simplify-while-loops"),
 )
-_LIGHT = 2**15  # Entries for an operation. Below this, it pays only after dozens of solves.
+_REPAYS = 2**20  # Entries for an operation, over all runs.
+_RUNS = 32  # Of a program whose caller does not say.
 REMEMBERED = 64  # Signatures, which keep static fields alive.
 
 
-def compiled(function: Callable[P, T], long_running: bool = False) -> Callable[P, T]:
+def compiled(function: Callable[P, T], optimised: bool | None = None) -> Callable[P, T]:
     """Also asks for full precision in matrix products, which accelerators do not default to.
 
-    A `long_running` program is optimised however small it is.
+    By default it is `optimised` if that would pay within a few dozen runs.
     """
 
     def traced(hardware: Hardware, *args: Any, **kwargs: Any) -> T:
@@ -56,14 +57,14 @@ def compiled(function: Callable[P, T], long_running: bool = False) -> Callable[P
     is_light: dict[Hashable, bool] = {}
 
     def is_hasty(hardware: Hardware, *args: Any, **kwargs: Any) -> bool:
-        if long_running:
-            return False
+        if optimised is not None:
+            return not optimised
         key = signature((args, kwargs))
         if (light := is_light.get(key)) is None:
             if len(is_light) >= REMEMBERED:
                 is_light.clear()
             program = eqx.filter_make_jaxpr(plain)(hardware, *args, **kwargs)[0]
-            light = is_light[key] = _is_light(program)
+            light = is_light[key] = not repays_optimising(program, _RUNS)
         return light
 
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
@@ -81,8 +82,8 @@ def compiled(function: Callable[P, T], long_running: bool = False) -> Callable[P
     return call
 
 
-def _is_light(program: Program) -> bool:
-    return entries_read(program) <= _LIGHT * operations(program)
+def repays_optimising(program: Program, runs: int) -> bool:
+    return runs * entries_read(program) > _REPAYS * operations(program)
 
 
 @functools.cache

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._control import when_any
+from .._control import Condition, rarely, when_any
 from .._kkt.linearization import KKT
 from .._kkt.residuals import Errors, paper_residuals
 from .._kkt.scales import Gauge, Scales, is_finite, measured
@@ -124,13 +124,15 @@ class _Method(Method):
     def iterates(self) -> int:
         return self.max_outer_steps + 1
 
-    def init(self, problem: Problem, start: Point, warm: bool, record: Record) -> _State:
+    def init(self, problem: Problem, start: Point, warm: Condition, record: Record) -> _State:
         """(S.0)"""
         blank = Subproblem(problem, jnp.zeros(()), jnp.zeros(()), self._kept(problem))
         x = blank.pack(start)[: start.x.size]
         signed, solves = jnp.append(start.multipliers, start.bound_multipliers), jnp.int32(0)
-        if not warm:
+        if warm is False:
             signed, solves = first_multipliers(problem, x)
+        elif warm is not True:
+            signed, solves = rarely(~warm, lambda: first_multipliers(problem, x), (signed, solves))
         exists = jnp.isfinite(inequalities(problem, x, start.multipliers))
         multipliers = jnp.where(exists & jnp.isfinite(signed)[None], to_sides(signed), 0)
         rho = jnp.minimum(self.rho0, self.rho_max)

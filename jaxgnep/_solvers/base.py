@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._control import select
+from .._control import Condition, select
 from .._platform.tracing import is_traced
 from .._problem import Point, Problem
 from .._solution import PHASES, History, Residuals, Stats, Status
@@ -133,7 +133,7 @@ class Method(eqx.Module):
         """The most iterates that a solve reports."""
 
     @abc.abstractmethod
-    def init(self, problem: Problem, start: Point, warm: bool, record: Record) -> State:
+    def init(self, problem: Problem, start: Point, warm: Condition, record: Record) -> State:
         """The state before the first step. The multipliers of `start` are zero unless `warm`."""
 
     @abc.abstractmethod
@@ -148,8 +148,11 @@ class Solver(eqx.Module):
     def _method(self, problem: Problem, layout: Any) -> Method:
         """`layout` turns the settings that name players or constraints into flat ones."""
 
-    def _common_path(self) -> "Solver | None":
-        """A smaller program, which gives this solver's answer wherever it succeeds."""
+    def _common_path(self, is_hard: bool = False) -> "Solver | None":
+        """A smaller program, which gives this solver's answer wherever it succeeds.
+
+        It holds more of the method for a kind of game that `is_hard`.
+        """
         return None
 
 

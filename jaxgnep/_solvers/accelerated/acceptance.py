@@ -37,24 +37,30 @@ def judge(
     stuck = (in_newton & state.newton.is_stuck) | (~accepted & search.is_exhausted)
     trial = Trial(kkt, scales, residual, is_usable, accepted, accepted, stuck, False)
     trial = trial._replace(is_stuck=stuck | is_blocked(state, trial))
+    if state.plan.has_interior:
+        trial = _in_interior(state, trial, old)
     if state.plan.is_whole:
-        state, trial = _in_later_phases(state, trial, old)
+        state, trial = _with_safeguard(state, trial, old)
     search = select(trial.is_accepted, search.after(move), search.shortened(move, overreached))
     return replace(state, search=search, scales=select(trial.is_renewed, state.scales, old)), trial
 
 
-def _in_later_phases(state: Iteration, trial: Trial, old: Scales) -> tuple[Iteration, Trial]:
+def _in_interior(state: Iteration, trial: Trial, old: Scales) -> Trial:
     is_fresh = state.search.is_fresh
     is_lost = loses_sight(trial.scales, old) & ~is_fresh
     is_lost &= ~state.softening.is_on  # Its steps leave out terms that hard ones have.
     stuck = trial.is_stuck | (state.in_interior & (state.interior.is_stuck | is_lost))
     stuck |= (state.phase > NEWTON) & is_fresh & ~trial.is_usable
+    return trial._replace(is_stuck=stuck, is_through=state.phase == ENTRY)
+
+
+def _with_safeguard(state: Iteration, trial: Trial, old: Scales) -> tuple[Iteration, Trial]:
     # Multipliers that cannot make the constraints hold would grow until they overflow.
     may_prove = trial.is_usable & ~state.in_outer_loop & have_outgrown(trial.kkt, state.gauge)
-    stuck |= when_any(
+    stuck = trial.is_stuck | when_any(
         may_prove & ~state.record.done, lambda: state.proves_infeasible(trial), jnp.array(False)
     )
-    outcome = _Outcome(trial.is_accepted, trial.is_renewed, stuck, state.phase == ENTRY)
+    outcome = _Outcome(trial.is_accepted, trial.is_renewed, stuck, jnp.asarray(trial.is_through))
     safeguard, scales, outcome = when_any(
         state.in_outer_loop & ~state.record.done,
         lambda: _in_outer_loop(state, trial._replace(is_stuck=stuck), old),

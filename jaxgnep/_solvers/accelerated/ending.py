@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool
 
 from ..._control import rarely, when_any
 from ..._solution import Status
+from .phases import leads_to_interior
 from .restarts import Doubt
 from .start import off_the_bounds, origin
 from .state import MULTIPLIERS, PENALTY, START, Iteration, Trial
@@ -28,7 +29,8 @@ def _in_common_path(
 ) -> tuple[Iteration, Array]:
     """Fail wherever the whole method would do any more."""
     is_doubtful = verdict.passes & (state.search.is_bent | _stranded(trial, verdict).any())
-    is_over = is_solved | is_doubtful | trial.is_stuck | _starts_badly(state, trial)
+    is_stuck = trial.is_stuck & jnp.logical_not(leads_to_interior(state))
+    is_over = is_solved | is_doubtful | is_stuck | _starts_badly(state, trial)
     record = state.record.offer(verdict.point, verdict.residuals, verdict.passes)
     record = record.revoke(is_doubtful, Status.stalled)
     return replace(state, record=replace(record, done=record.done | is_over)), is_over

@@ -36,6 +36,18 @@ def entry(problem: Problem, start: Array, lengths: Array, error: Array) -> Float
     return problem.inside(start, _DEPTH * jnp.maximum(error, 1) * lengths)
 
 
+def first_forces(problem: Problem) -> Pairs:
+    """The first products, in costs.
+
+    A shared constraint holds back all the variables. If it counted for no more than one's bound,
+    the steps would run up against it and crawl along it.
+    """
+    n, rows = problem.lower.size, problem.rows
+    each = jnp.ones(rows.groups, problem.lower.dtype)
+    each = each.at[-1].set(max(n / max(rows.last_size, 1), 1))
+    return _FORCE * jnp.pad(rows.spread(each), (2 * n, 0), constant_values=1)
+
+
 def loses_sight(scales: Scales, old: Scales) -> Bool[Array, ""]:
     """Whether the barrier has pushed a variable so far out that its objective underflows."""
     return jnp.any((scales.objective == 0) & (old.objective > 0))
@@ -55,10 +67,8 @@ class Interior(NamedTuple):
         return Interior(rows, bounds, jnp.append(bounds, rows), left, Progress.none(x.dtype))
 
     @staticmethod
-    def begin(
-        kkt: KKT, scales: Scales, force: Array | float = _FORCE
-    ) -> tuple["Interior", Float[Array, " m"]]:
-        """The state and the multipliers at which every pair's product is in step with its cost."""
+    def begin(kkt: KKT, scales: Scales, force: Pairs) -> tuple["Interior", Float[Array, " m"]]:
+        """The state and the multipliers at which each pair's product is `force` times its cost."""
         problem, n = kkt.problem, kkt.x.size
         of_variables, of_rows = mean_costs(problem, scales.objective * scales.lengths)
         slacks = jnp.maximum(jnp.abs(kkt.values.constraints), _DEPTH * scales.constraints)

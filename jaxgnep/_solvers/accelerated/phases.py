@@ -11,12 +11,13 @@ the constraints inconsistent leads straight to PENALTY.
 """
 
 from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
-from ..._control import select
-from .interior import Interior, entry
+from ..._control import Condition, both, select
+from .interior import Interior, entry, first_forces
 from .obstacles import softened
 from .safeguard import Safeguard
 from .state import ENTRY, INTERIOR, MULTIPLIERS, NEWTON, PENALTY, Iteration, Trial
@@ -24,52 +25,93 @@ from .state import ENTRY, INTERIOR, MULTIPLIERS, NEWTON, PENALTY, Iteration, Tri
 _NEAR = 1e-4  # If INTERIOR is stuck below this error, MULTIPLIERS goes on from there.
 
 
+class _Turn(NamedTuple):
+    """Where the attempt goes on if this `applies`, and the fields of the state that change."""
+
+    applies: Bool[Array, ""]
+    phase: Array | int
+    z: Float[Array, " n+m"]
+    changes: dict[str, Any]
+
+
 def next_phase(state: Iteration, trial: Trial) -> Iteration:
     """Leave the present phase, because it is stuck or else because its work is done."""
-    kkt, scales, is_usable, is_stuck = trial.kkt, trial.scales, trial.is_usable, trial.is_stuck
-    problem, phase, start, safeguard = kkt.problem, state.phase, state.start, state.safeguard
-    no_multipliers = problem.zeros().multipliers
+    turns = _to_interior(state, trial)
+    if state.plan.is_whole:
+        turns = [*_in_safeguard(state, trial), *turns, _to_safeguard(state, trial)]
+    where, changes = (state.phase, trial.kkt.unknowns), dict[str, Any]()
+    for turn in reversed(turns):  # The first that applies wins.
+        where = select(turn.applies, (jnp.int32(turn.phase), turn.z), where)
+        changes = {
+            name: select(
+                turn.applies,
+                turn.changes.get(name, getattr(state, name)),
+                changes.get(name, getattr(state, name)),
+            )
+            for name in changes | turn.changes
+        }
+    return replace(state.go_to(trial.kkt.problem, *where), **changes)
 
-    def outer_loop(safeguard: Safeguard, phase: Array | int = MULTIPLIERS) -> Iteration:
-        return replace(state.go_to(problem, phase, safeguard.iterate), safeguard=safeguard)
 
-    def afresh(x: Array, multipliers: Array) -> Iteration:
-        z = jnp.append(x, multipliers)
-        return outer_loop(Safeguard.begin(problem, z, safeguard.is_gentle))
-
-    soft = softened(state, trial)
-    deep = entry(problem, start.x, soft.opening.depth * state.gauge.lengths, start.error)
-    enter = state.go_to(problem, ENTRY, jnp.append(deep, no_multipliers))
-    enter = replace(enter, softening=soft)
-    softening, interior, multipliers = select(
-        state.softening.is_on,
-        state.softening.begin(kkt, scales),
-        (state.softening, *Interior.begin(kkt, scales)),
-    )
-    entered = state.go_to(problem, INTERIOR, jnp.append(kkt.x, multipliers))
-    is_near = (
-        is_usable & (phase == INTERIOR) & ((trial.error < _NEAR) | state.softening.has_cleared)
-    )
-    retry = state.go_to(problem, NEWTON, kkt.unknowns)
-
-    found_no_way = state.is_soft & ~state.softening.has_cleared
+def leads_to_interior(state: Iteration) -> Condition:
+    """Whether interior steps begin, or begin again, if the present phase is stuck."""
+    if not state.plan.has_interior:
+        return False
+    found_no_way = both(state.is_soft, ~state.softening.has_cleared)
     found_no_way |= state.in_interior & state.softening.is_alongside & state.plan.may_cross
+    return (state.phase == NEWTON) | found_no_way
 
-    is_outer = phase >= MULTIPLIERS
-    proven = is_usable & state.proves_infeasible(trial)
-    hopeless = (phase != PENALTY) & is_stuck & (proven | safeguard.suspects_infeasibility)
-    penalised = outer_loop(safeguard.penalised(kkt, scales), PENALTY)
-    relapsed = replace(afresh(kkt.x, no_multipliers), may_penalise=jnp.array(False))
-    rules = [  # The first that applies.
-        (hopeless, replace(penalised, restarts=state.restarts.with_proof(proven))),
-        (is_outer & is_stuck, outer_loop(safeguard.eased(), phase)),
-        (phase == PENALTY, relapsed),  # The violation has gone.
-        (is_outer, replace(retry, is_retry=jnp.array(True), safeguard=safeguard.after_retry())),
-        ((phase == NEWTON) & state.is_retry, outer_loop(safeguard)),
-        ((phase == NEWTON) | found_no_way, enter),
-        ((phase == ENTRY) & is_usable, replace(entered, interior=interior, softening=softening)),
+
+def _to_interior(state: Iteration, trial: Trial) -> list[_Turn]:
+    kkt, scales, start, old = trial.kkt, trial.scales, state.start, state.softening
+    problem, new = kkt.problem, softened(state, trial)
+    deep = entry(problem, start.x, new.opening.depth * state.gauge.lengths, start.error)
+    forces = jnp.where(old.is_on, old.opening.force, first_forces(problem))
+    hard = Interior.begin(kkt, scales, forces)
+    softening, interior, multipliers = select(
+        old.is_on, old.begin(kkt, scales, hard[0]), (old, *hard)
+    )
+    enters = jnp.asarray(leads_to_interior(state))
+    return [
+        _Turn(enters, ENTRY, jnp.append(deep, problem.zeros().multipliers), {"softening": new}),
+        _Turn(
+            (state.phase == ENTRY) & trial.is_usable,
+            INTERIOR,
+            jnp.append(kkt.x, multipliers),
+            {"interior": interior, "softening": softening},
+        ),
     ]
-    chosen = afresh(*select(is_near, (kkt.x, kkt.multipliers), (start.x, start.multipliers)))
-    for applies, outcome in reversed(rules):
-        chosen = select(applies, outcome, chosen)
-    return chosen
+
+
+def _to_safeguard(state: Iteration, trial: Trial) -> _Turn:
+    kkt, start = trial.kkt, state.start
+    is_near = trial.is_usable & (state.phase == INTERIOR)
+    is_near &= (trial.error < _NEAR) | state.softening.has_cleared
+    z = select(is_near, kkt.unknowns, jnp.append(start.x, start.multipliers))
+    return _outer(jnp.array(True), Safeguard.begin(kkt.problem, z, state.safeguard.is_gentle))
+
+
+def _in_safeguard(state: Iteration, trial: Trial) -> list[_Turn]:
+    kkt, phase, safeguard, is_stuck = trial.kkt, state.phase, state.safeguard, trial.is_stuck
+    is_outer, proven = phase >= MULTIPLIERS, trial.is_usable & state.proves_infeasible(trial)
+    hopeless = (phase != PENALTY) & is_stuck & (proven | safeguard.suspects_infeasibility)
+    penalised, with_proof = (
+        safeguard.penalised(kkt, trial.scales),
+        state.restarts.with_proof(proven),
+    )
+    here = jnp.append(kkt.x, kkt.problem.zeros().multipliers)
+    afresh = Safeguard.begin(kkt.problem, here, safeguard.is_gentle)
+    retry = {"is_retry": jnp.array(True), "safeguard": safeguard.after_retry()}
+    return [
+        _outer(hopeless, penalised, PENALTY, restarts=with_proof),
+        _outer(is_outer & is_stuck, safeguard.eased(), phase),
+        _outer(phase == PENALTY, afresh, may_penalise=jnp.array(False)),  # The violation has gone.
+        _Turn(is_outer, NEWTON, kkt.unknowns, retry),
+        _outer((phase == NEWTON) & state.is_retry, safeguard),
+    ]
+
+
+def _outer(
+    applies: Array, safeguard: Safeguard, phase: Array | int = MULTIPLIERS, **changes: Any
+) -> _Turn:
+    return _Turn(applies, phase, safeguard.iterate, changes | {"safeguard": safeguard})

@@ -18,7 +18,7 @@ def measure(state: Iteration, kkt: KKT) -> tuple[Iteration, Scales, Bool[Array, 
     """The scales, and whether the point can be used. A start that the survey moves cannot."""
     search, unchanged = state.search, (state.gauge.lengths, kkt.x)
     surveys = (state.phase == SURVEY) & ~state.record.done
-    lengths, x = rarely(surveys, lambda: survey(kkt, state.was_held), unchanged)
+    lengths, x = rarely(surveys, lambda: survey(kkt, state.warm), unchanged)
     gauge = state.gauge._replace(lengths=lengths)
     has_moved = (state.phase == SURVEY) & jnp.any(x != kkt.x)
     scales = Scales.at(kkt, gauge)

@@ -119,10 +119,11 @@ class Softening(NamedTuple):
             *(jnp.where(self.is_alongside, *pair).astype(self.worst.dtype) for pair in pairs)
         )
 
-    def begin(self, kkt: KKT, scales: Scales) -> tuple["Softening", Interior, Float[Array, " m"]]:
+    def begin(
+        self, kkt: KKT, scales: Scales, interior: Interior
+    ) -> tuple["Softening", Interior, Float[Array, " m"]]:
         """With the multipliers at which each inequality gives just as far as it needs to."""
         is_equality, values, opening = kkt.problem.is_equality, kkt.values.constraints, self.opening
-        interior, _ = Interior.begin(kkt, scales, opening.force)
         give = scales.constraints / (opening.stiffness * scales.multipliers)
         products = tail(interior.weights, 2 * kkt.x.size)
         larger = (jnp.abs(values) + jnp.sqrt(values**2 + 4 * products * give)) / 2

@@ -1,5 +1,7 @@
 """Where a solve begins, and where it begins again."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -15,23 +17,25 @@ _FAR_RESTART = 3  # Every other restart is drawn from so many lengths around the
 _GOLDEN = 0.6180339887498949
 
 
-def survey(
-    kkt: KKT, was_held: Bool[Array, " n"] | None
-) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+class WarmStart(NamedTuple):
+    is_warm: Bool[Array, ""]  # A loop of solves can share one program with its cold first.
+    was_held: Bool[Array, " n"]  # By its bounds.
+
+
+def survey(kkt: KKT, warm: WarmStart | None) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """The typical lengths, and the start moved off its bounds.
 
-    `kkt` is at the start itself, or as near to it as the bounds allow. For a warm start, `was_held`
-    marks the variables that a bound held. Those that still press against it stay there.
+    `kkt` is at the start itself, or as near to it as the bounds allow. In a warm start, the
+    variables that still press against their bounds stay there.
     """
     problem, x = kkt.problem, kkt.x
     on_bound = leaves = kkt.gap <= 2 * problem.least_gap(x)
-    if was_held is not None:
-        on_bound |= was_held & (kkt.gap < jnp.inf)
+    if warm is not None:
+        on_bound |= warm.was_held & (kkt.gap < jnp.inf)
         terms = kkt.absolute().times_h(jnp.abs(x)) + jnp.abs(kkt.objective_gradient)
         presses = problem.room(x, -kkt.gradient) <= kkt.gap
-        leaves = on_bound & ~(
-            jnp.isfinite(terms) & (presses | (jnp.abs(kkt.gradient) <= _PULLED * terms))
-        )
+        stays = jnp.isfinite(terms) & (presses | (jnp.abs(kkt.gradient) <= _PULLED * terms))
+        leaves = on_bound & ~(warm.is_warm & stays)
     lengths = typical_lengths(kkt, on_bound)
     return lengths, off_the_bounds(problem, x, lengths, leaves)
 

@@ -19,6 +19,7 @@ from .restarts import Restarts
 from .safeguard import RHO0, Safeguard
 from .search import Search
 from .softening import Softening
+from .start import WarmStart
 
 SURVEY = 0  # One pass, which finds the variables' lengths and moves the start off its bounds.
 START = 1  # The first pass of an attempt, which goes on as NEWTON.
@@ -35,7 +36,15 @@ class Plan:
     restarts: int
     is_gentle: bool = False  # Of the first attempt, as in `Safeguard`.
     may_cross: bool = False  # Whether the players may pass through obstacles.
-    is_whole: bool = True  # If not, it fails where NEWTON ends, and no later phase is compiled.
+    last_phase: int = PENALTY  # The solve fails where it ends, and no later one is compiled.
+
+    @property
+    def has_interior(self) -> bool:
+        return self.last_phase >= INTERIOR
+
+    @property
+    def is_whole(self) -> bool:
+        return self.last_phase == PENALTY
 
 
 class Start(NamedTuple):
@@ -71,7 +80,7 @@ class Iteration(State):
     # PENALTY works in the user's units. So unless there is a proof, it waits for a second attempt,
     # and runs once in each.
     may_penalise: Bool[Array, ""]
-    was_held: Bool[Array, " n"] | None  # By its bounds, in a warm start.
+    warm: WarmStart | None
     start: Start
     gauge: Gauge
     scales: Scales  # At the last iterate, or in MULTIPLIERS and PENALTY the last outer one.
@@ -86,7 +95,7 @@ class Iteration(State):
 
     @staticmethod
     def first(
-        plan: Plan, problem: Problem, start: Point, warm: bool, record: Record
+        plan: Plan, problem: Problem, start: Point, warm: Condition, record: Record
     ) -> "Iteration":
         x, multipliers = problem.inside(start.x, 0.0), start.multipliers
         z, ones, rows = jnp.append(x, multipliers), jnp.ones_like(x), jnp.ones_like(multipliers)
@@ -96,7 +105,9 @@ class Iteration(State):
             phase=jnp.int32(SURVEY),
             is_retry=jnp.array(False),
             may_penalise=jnp.array(plan.restarts == 0),
-            was_held=start.bound_multipliers != 0 if warm else None,
+            warm=None
+            if warm is False
+            else WarmStart(jnp.asarray(warm), start.bound_multipliers != 0),
             start=Start(x, multipliers, rows, ones[0]),
             gauge=Gauge.of(problem, ones),
             scales=Scales(ones, rows, ones, rows, ones),
@@ -112,7 +123,7 @@ class Iteration(State):
 
     @property
     def in_interior(self) -> Condition:
-        return self.plan.is_whole and self.phase == INTERIOR
+        return self.plan.has_interior and self.phase == INTERIOR
 
     @property
     def is_soft(self) -> Condition:
@@ -120,7 +131,9 @@ class Iteration(State):
 
     @property
     def flatness(self) -> Float[Array, ""] | None:
-        return jnp.where(self.is_soft, self.softening.flatness, 0) if self.plan.is_whole else None
+        return (
+            None if self.is_soft is False else jnp.where(self.is_soft, self.softening.flatness, 0)
+        )
 
     @property
     def in_outer_loop(self) -> Condition:

@@ -30,7 +30,7 @@ def examine(state: Iteration, before: Iteration, trial: Trial) -> tuple[Iteratio
     record, kkt, search = state.record, trial.kkt, before.search
     may_pass = trial.error <= jnp.sqrt(record.tol)
     is_last = record.stats.inner_steps + 1 >= state.plan.max_steps
-    is_reported = trial.is_stuck | (state.phase > NEWTON) | is_last | record.wants_every_iterate
+    is_reported = trial.is_stuck | state.in_outer_loop | is_last | record.wants_every_iterate
 
     def run() -> Verdict:
         # A step says how far the solution is only if nothing but the game has set its length.

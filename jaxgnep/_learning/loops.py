@@ -1,0 +1,72 @@
+"""Two ways to take the steps of `fit`, each of which compiles the solver once where it can."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+from jaxtyping import ArrayLike, PyTree
+
+from .._platform.compiler import compiled
+from .._platform.tracing import is_transformed
+from .._stages import first_stage, in_stages
+from .line_search import has_line_search, update, update_from_the_host
+from .training import State, Training
+
+# It takes the steps numbered from the first integer up to, but not including, the second.
+Advance = Callable[[State, Any, Any], State]
+
+_begin, _after = compiled(Training.begin), compiled(Training.after)
+
+
+def begin(
+    training: Training, optimizer: optax.GradientTransformation, weights: PyTree, steps: int
+) -> tuple[State, Advance]:
+    if is_transformed() or not has_line_search(optimizer, weights):
+        state, is_long = _begin(training, optimizer, weights, steps)
+        return state, partial(_loop(is_long), training, optimizer)
+    state, is_long = _begin(first_stage(training) or training, optimizer, weights, steps)
+    return state, partial(
+        _from_the_host, partial(_evaluator(is_long), training), training, optimizer
+    )
+
+
+def _in_one_program(
+    training: Training, optimizer: Any, state: State, start: ArrayLike, stop: ArrayLike
+) -> State:
+    def step(k: ArrayLike, old: State) -> State:
+        found, _ = training.evaluate(old.weights, old.starts)
+
+        def value_fn(weights: PyTree) -> jax.Array:
+            return training.value(weights, found.starts)[0]
+
+        return training.after(
+            k, old, found, update(optimizer, old.optimizer, old.weights, found.slope, value_fn)
+        )
+
+    return jax.lax.fori_loop(start, stop, step, state)
+
+
+def _from_the_host(
+    evaluate: Callable, training: Training, optimizer: Any, state: State, start: int, stop: int
+) -> State:
+    def step(k: int, old: State) -> State:
+        found = evaluate(old.weights, old.starts)
+        asked = old.optimizer, old.weights, found.slope, lambda w: evaluate(w, found.starts).slope
+        return _after(training, np.asarray(k), old, found, update_from_the_host(optimizer, *asked))
+
+    for k in range(start, stop):
+        state = step(k, state)
+    return state
+
+
+@cache
+def _loop(optimised: bool) -> Callable[..., State]:
+    return compiled(_in_one_program, optimised)
+
+
+@cache
+def _evaluator(optimised: bool) -> Callable:
+    return in_stages(Training.evaluate, optimised)
