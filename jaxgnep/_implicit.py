@@ -88,7 +88,7 @@ def _motion(recipe: Recipe, point: Point, recipe_tangent: PyTree, success: Array
 
 def restrict(kkt: KKT, scales: Scales, found: ActiveSet) -> Restriction:
     """The KKT system in the free variables and the active constraints' multipliers, balanced."""
-    n, absolute = kkt.x.size, kkt.absolute()
+    n, absolute = kkt.x.size, kkt.absolute
     kept = jnp.append(~found.active[:n], tail(found.active, n))
 
     def inverse_sums(jacobian: Jacobian, factors: Array, otherwise: Array) -> Array:

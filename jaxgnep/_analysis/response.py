@@ -50,7 +50,7 @@ class Context:
             _of_players(problem, *relative) <= self.tol
         ) & problem.variables.is_valid
 
-        absolute, near = kkt.absolute(), jnp.minimum(scales.lengths, kkt.gap + jnp.abs(x))
+        absolute, near = kkt.absolute, jnp.minimum(scales.lengths, kkt.gap + jnp.abs(x))
         is_linear = kkt.curvature == 0
         sizes = Sizes(
             counts=jnp.ones_like(x),

@@ -29,7 +29,7 @@ _EQUATIONS, _COSTS, _LIMITS = range(3)
 def typical_lengths(kkt: KKT, on_bound: Bool[Array, " n"]) -> Float[Array, " n"]:
     """One for a variable about which neither the game nor the point says anything."""
     problem, precision, x = kkt.problem, kkt.problem.precision, jnp.abs(kkt.x)
-    absolute = jax.tree.map(lambda leaf: jnp.where(leaf < jnp.inf, leaf, 0), kkt.absolute())
+    absolute = jax.tree.map(lambda leaf: jnp.where(leaf < jnp.inf, leaf, 0), kkt.absolute)
     transposed = absolute.transpose()
     shortest = jnp.where(on_bound, precision.shortest, 0)
 

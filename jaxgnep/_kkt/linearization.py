@@ -22,6 +22,7 @@ class KKT(eqx.Module):
     multipliers: Float[Array, " m"]
     values: Values
     jacobian: Jacobian
+    absolute: Jacobian  # Its products add up the sizes of terms, which cancel in `jacobian`'s.
     gradient: Float[Array, " n"]  # Zero for a fixed variable, whose bounds' multipliers cancel it.
     objective_gradient: Float[Array, " n"]  # The part of `gradient` that is not the constraints'.
     curvature: Float[Array, " n"]  # Of each variable's own Lagrangian, along that variable.
@@ -43,8 +44,8 @@ class KKT(eqx.Module):
             values = values._replace(gradient=values.gradient + left_out)
         self.values = values
         self.gradient = jnp.where(free, self.values.gradient, 0)
-        absolute = jax.tree.map(jnp.abs, self.jacobian)
-        rest, terms = self.gradient - forces, absolute.times_b(jnp.abs(multipliers))
+        self.absolute = jax.tree.map(jnp.abs, self.jacobian)
+        rest, terms = self.gradient - forces, self.absolute.times_b(jnp.abs(multipliers))
         is_rounding = jnp.abs(rest) <= _ROUNDING * problem.precision.eps * terms
         self.objective_gradient = jnp.where(is_rounding | ~free, 0, rest)
 
@@ -67,10 +68,6 @@ class KKT(eqx.Module):
     ) -> Float[Array, " m"]:
         """How far `there`, the constraints' values at `other`, lies above their tangents."""
         return there - self.values.constraints - self.jacobian.times_a(other - self.x)
-
-    def absolute(self) -> Jacobian:
-        """Its products add up the sizes of terms, where those of `jacobian` let them cancel."""
-        return jax.tree.map(jnp.abs, self.jacobian)
 
 
 def reciprocal(size: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -34,7 +34,7 @@ class Errors(NamedTuple):
 
         The gradient's floor fades with the gradient, so a flat tail never passes.
         """
-        problem, absolute, x = kkt.problem, kkt.absolute(), jnp.abs(kkt.x)
+        problem, absolute, x = kkt.problem, kkt.absolute, jnp.abs(kkt.x)
         force, constraints = jnp.abs(kkt.gradient), kkt.values.constraints
         terms = absolute.times_h(x) + absolute.times_b(jnp.abs(kkt.multipliers))
         terms += jnp.abs(kkt.objective_gradient) + floor * jnp.minimum(
@@ -77,7 +77,7 @@ class Errors(NamedTuple):
 
 def constraint_sizes(kkt: KKT, scales: Scales, floor: float) -> Float[Array, " m"]:
     """The terms of each constraint here, and at least `floor` times their typical size."""
-    terms = kkt.absolute().times_a(jnp.abs(kkt.x)) + jnp.abs(kkt.values.constraints)
+    terms = kkt.absolute.times_a(jnp.abs(kkt.x)) + jnp.abs(kkt.values.constraints)
     return jnp.maximum(terms, floor * scales.constraints)
 
 

@@ -45,7 +45,7 @@ class Scales(NamedTuple):
 
     @staticmethod
     def at(kkt: KKT, gauge: Gauge) -> "Scales":
-        problem, absolute, x = kkt.problem, kkt.absolute(), jnp.abs(kkt.x)
+        problem, absolute, x = kkt.problem, kkt.absolute, jnp.abs(kkt.x)
         steep = jnp.where(kkt.curvature > 0, _STEEPEST * gauge.gradient / kkt.curvature, jnp.inf)
         lengths = jnp.minimum(jnp.maximum(x, gauge.lengths), steep)
         lengths = jnp.maximum(lengths, jnp.minimum(x, kkt.gap))
@@ -92,7 +92,7 @@ class Scales(NamedTuple):
 
 def is_finite(kkt: KKT, scales: Scales) -> Bool[Array, ""]:
     """Whether the values and the Jacobian are, which the sums in `scales` show at little cost."""
-    slopes = kkt.absolute().times_a(scales.lengths)
+    slopes = kkt.absolute.times_a(scales.lengths)
     return jnp.isfinite(scales.objective.sum() + jnp.sum(slopes + kkt.values.constraints))
 
 

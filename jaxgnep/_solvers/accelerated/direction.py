@@ -51,7 +51,7 @@ def advance(state: Iteration, trial: Trial, is_wanted: Bool[Array, ""]) -> Itera
     norm = select(state.in_outer_loop, safeguard.error, jnp.linalg.norm(trial.residual))
     (dx, dy), may_stretch = direction, (state.phase == NEWTON) & ~is_bent.any()
     # Only the smoothing would move a variable that nothing depends on, such as padding.
-    is_idle = scales.objective + kkt.absolute().times_b(scales.multipliers) == 0
+    is_idle = scales.objective + kkt.absolute.times_b(scales.multipliers) == 0
     dx = jnp.where(is_idle & (state.phase == NEWTON), 0, dx)
     newton = state.newton.striding(kkt.x, dx / scales.lengths, may_stretch)
     search = state.search.along(kkt, jnp.append(newton.stretch * dx, dy), length, norm, is_bent)

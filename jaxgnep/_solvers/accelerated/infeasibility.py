@@ -49,7 +49,7 @@ def _cannot_undo(
     """The `B` of `slopes` holds the gradients along which a violation might be undone."""
     problem, tol, weights = kkt.problem, kkt.problem.precision.tol, _growing(kkt, gauge)
     slope = slopes.times_b(weights)
-    terms = kkt.absolute().transpose().times_b(jnp.abs(weights)) + scales.objective
+    terms = kkt.absolute.transpose().times_b(jnp.abs(weights)) + scales.objective
     room = problem.room(kkt.x, -slope)
     room = jnp.where(
         jnp.abs(slope) <= tol * terms, jnp.minimum(room, _REACH * scales.lengths), room

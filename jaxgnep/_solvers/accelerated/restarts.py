@@ -30,7 +30,7 @@ class Doubt(NamedTuple):
         found = ActiveSet.at(kkt, scales)
         way = way_down(kkt, scales, found.active & ~found.weak)
         weak_bounds, weak_rows = halves(found.weak, way.size)
-        crosses = kkt.absolute().transpose().times_a(jnp.abs(way)) > 0
+        crosses = kkt.absolute.transpose().times_a(jnp.abs(way)) > 0
         blocked = jnp.any(weak_bounds & (way != 0)) | jnp.any(weak_rows & crosses)
         return Doubt(way, jnp.any(way != 0) & ~blocked)
 

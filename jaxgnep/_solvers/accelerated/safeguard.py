@@ -115,7 +115,7 @@ class Safeguard(NamedTuple):
         """A pure penalty measures the constraints by their violation, however small that is."""
         sizes = jnp.minimum(self.violation * scales.constraints, kkt.violation.max(initial=0))
         multipliers = self._penalties(kkt.problem) * sizes
-        gradient = jnp.maximum(scales.gradient, kkt.absolute().times_b(multipliers))
+        gradient = jnp.maximum(scales.gradient, kkt.absolute.times_b(multipliers))
         penalised = scales._replace(multipliers=multipliers, gradient=gradient, constraints=sizes)
         return select(self.penalty * sizes.sum() > 0, penalised, scales)
 

@@ -32,7 +32,7 @@ def survey(kkt: KKT, warm: WarmStart | None) -> tuple[Float[Array, " n"], Float[
     on_bound = leaves = kkt.gap <= 2 * problem.least_gap(x)
     if warm is not None:
         on_bound |= warm.was_held & (kkt.gap < jnp.inf)
-        terms = kkt.absolute().times_h(jnp.abs(x)) + jnp.abs(kkt.objective_gradient)
+        terms = kkt.absolute.times_h(jnp.abs(x)) + jnp.abs(kkt.objective_gradient)
         presses = problem.room(x, -kkt.gradient) <= kkt.gap
         stays = jnp.isfinite(terms) & (presses | (jnp.abs(kkt.gradient) <= _PULLED * terms))
         leaves = on_bound & ~(warm.is_warm & stays)

@@ -122,7 +122,7 @@ class Verdict(NamedTuple):
             is_marching=is_marching,
             passes=passes,
             is_final=passes & ~(is_improvable & (steps.rate < _SHRINKS)),
-            is_blind=scales.objective + kkt.absolute().times_b(holds.astype(size.dtype)) == 0,
+            is_blind=scales.objective + kkt.absolute.times_b(holds.astype(size.dtype)) == 0,
         )
 
 
@@ -156,7 +156,7 @@ def _is_singular(
     def is_steep_in(variables: Bool[Array, " n"]) -> Bool[Array, " n"]:
         moves = jnp.where(variables, precision.tol * precision.floor * gauge.lengths, 0)
         own = (1 + precision.tol) * jnp.abs(kkt.curvature) * moves
-        change = kkt.absolute().times_h(moves) - own
+        change = kkt.absolute.times_h(moves) - own
         return change > precision.tol**0.5 * (gauge.gradient + jnp.abs(kkt.gradient))
 
     return jnp.any(is_steep_in(is_short) | (is_short & is_steep_in(is_zero)))
@@ -169,4 +169,4 @@ def _distance(kkt: KKT, scales: Scales) -> Float[Array, " n"]:
     large against the curvature. The damping then cuts the real step short.
     """
     rest = jnp.abs(kkt.gradient) - _ROUNDING * kkt.problem.precision.eps * scales.gradient
-    return rest * reciprocal(kkt.absolute().times_h(scales.lengths))
+    return rest * reciprocal(kkt.absolute.times_h(scales.lengths))

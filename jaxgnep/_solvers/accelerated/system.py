@@ -64,7 +64,7 @@ def newton_system(kkt: KKT, scales: Scales, equation: Equation, damping: Damping
     offsets = jnp.where(kkt.problem.is_equality, kkt.multipliers / scales.multipliers, 0)
     ratio = scales.multipliers / (of_rows.by_unknown + of_rows.by_function * dual)
     weights = ratio * of_rows.by_function / scales.constraints
-    rounding = kkt.absolute().times_b(weights * scales.constraints) / scales.gradient
+    rounding = kkt.absolute.times_b(weights * scales.constraints) / scales.gradient
     ridge = precision.ridge + _ROUNDING * precision.eps * rounding
     return NewtonSystem(
         lengths=scales.lengths,
