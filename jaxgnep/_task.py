@@ -82,7 +82,7 @@ class Task(eqx.Module):
     def common_path(self, is_hard: bool = False) -> "Task | None":
         """The same task for a smaller program, with the same answer wherever it succeeds."""
         solver = None if self.log else common_solver(self.game, self.solver, is_hard)
-        return solver and replace(self, solver=solver)
+        return None if solver is None else replace(self, solver=solver)
 
     def run(self) -> Solution:
         lowered = Lowered(self)

@@ -90,6 +90,45 @@ def test_bounds_frozen_leaves_failures_and_progress(capsys):
     assert found.failures.tolist() == [2] * 81 and "81/81" in capsys.readouterr().err
 
 
+def _fit_costs(optimizer, demand, **options):
+    data = {"demand": demand, "seen": cournot_outputs(np.array([2.0, 3.0, 4.5]), demand)}
+    return gn.fit(COURNOT, START, {"cost": np.ones(3)}, misfit, optimizer, data=data, **options)
+
+
+def test_a_line_search_recovers_costs_beside_a_failing_observation():
+    with pytest.warns(RuntimeWarning, match="16 solves failed"):
+        found = _fit_costs(optax.lbfgs(), np.array([14, 19, np.nan, 24]), steps=15, lower=0.5)
+    assert_close(found.params["cost"], [2.0, 3.0, 4.5], 1e-4)
+    assert found.solution.success.tolist() == [True, True, False, True]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "optimizer",
+    [optax.lbfgs(), optax.chain(optax.sgd(9.0), optax.scale_by_backtracking_linesearch(20))],
+)
+def test_a_line_search_takes_the_same_steps_under_jit(optimizer):
+    def losses():
+        return _fit_costs(optimizer, np.linspace(14, 24, 4), steps=4, upper=4.0).losses
+
+    found = losses()
+    assert found[-1] < found[0] / 2
+    assert_close(found, jax.jit(losses)(), 1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", [None, gn.ALM()])
+def test_the_first_solve_of_a_fit_is_a_cold_one(solver):
+    params, start = {"cost": np.array([2.0, 3.0, 30.0]), "demand": 24.0}, [np.zeros(3)]
+    cold = gn.solve(COURNOT, start, params, solver=solver)
+
+    def steps(solution, _):
+        return solution.stats.factorizations.astype(float)
+
+    found = gn.fit(COURNOT, start, params, steps, optax.sgd(0.1), steps=1, solver=solver)
+    assert found.losses[0] == cold.stats.factorizations > found.losses[1]
+
+
 @pytest.mark.parametrize(
     ("options", "cause"),
     [

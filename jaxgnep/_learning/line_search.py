@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._platform.compiler import compiled
 
@@ -90,7 +90,7 @@ def update_from_the_host(
 
 @compiled
 def _update_by_looking_up(
-    optimizer: Any, state: optax.OptState, weights: PyTree, here: Slope, number: Int[Array, ""]
+    optimizer: Any, state: optax.OptState, weights: PyTree, here: Slope, number: ArrayLike
 ) -> Update:
     shapes = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), here)
 

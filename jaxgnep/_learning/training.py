@@ -52,7 +52,7 @@ class Training(eqx.Module):
 
     def common_path(self, is_hard: bool) -> "Training | None":
         solver = common_solver(self.game, self.solver, is_hard)
-        return solver and replace(self, solver=solver)
+        return None if solver is None else replace(self, solver=solver)
 
     def begin(
         self, optimizer: optax.GradientTransformation, weights: PyTree, steps: int

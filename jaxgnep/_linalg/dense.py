@@ -50,7 +50,7 @@ class DenseJacobian(Jacobian):
         return self.a @ vector
 
     def diagonal(self) -> Float[Array, " n"]:
-        return jnp.where(jnp.eye(len(self.h), dtype=bool), self.h, 0).sum(axis=1)
+        return jax.lax.slice_in_dim(self.h.ravel(), 0, None, len(self.h) + 1)
 
     def solve(self, system: NewtonSystem) -> tuple[Direction, Resolve]:
         lengths, scale, diagonal, rhs, weights, shift = system
@@ -121,11 +121,14 @@ class DenseJacobian(Jacobian):
         start = 0
         for run, part in zip(players.runs, players.split(balance), strict=True):
             span = slice(start, start + part.size)
-            square = self.h[span, span].reshape(part.shape * 2)
-            own = (
-                run.together[None, :, None, :]
-                if isinstance(run, Owned)
-                else jnp.eye(len(part), dtype=bool)[:, None, :, None]
-            )
-            yield curvature.balanced(jnp.where(own, square, 0).sum(axis=2), part)
+            own = _diagonal_blocks(self.h[span, span], *part.shape)
+            own = jnp.where(run.together[None], own, 0) if isinstance(run, Owned) else own
+            yield curvature.balanced(own, part)
             start = span.stop
+
+
+def _diagonal_blocks(matrix: Float[Array, "n n"], count: int, size: int) -> curvature.Blocks:
+    """From one block to the next is a constant stride, so this reads nothing else."""
+    n = len(matrix)
+    strips = jnp.pad(matrix.ravel(), (0, n)).reshape(count, size * (n + 1))
+    return strips[:, : size * n].reshape(count, size, n)[:, :, :size]
