@@ -2,17 +2,19 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
 import peers
 from flat import flatten, judge
-from measure import Row, member, race
+from measure import Row, Timing, member, race
 from workloads import COURNOT, markets, radios, sellers, start
 
 import jaxgnep as gn
 
 _SIZE = 4096
+_PILOT = 128  # Games on which a peer's setting is chosen, where its worst would take an hour.
 _NEWTON, _LM, _HYBR = "Optimistix Newton", "Optimistix LM", "a loop of SciPy's `hybr`"
 
 
@@ -27,11 +29,15 @@ def against_peers() -> Iterator[Row]:
 
 def other_kinds() -> Iterator[Row]:
     for name, draw in ("Sellers", sellers), ("Radios", radios):
-        yield from _race(name, draw(_SIZE), {_NEWTON: 1, _LM: 1}, rounds=1)
+        yield from _race(name, draw(_SIZE), {_NEWTON: 1, _LM: 1}, rounds=1, pilot=_PILOT)
 
 
 def _race(
-    name: str, instance: gn.games.Instance, targets: dict[str, float], rounds: int = 9
+    name: str,
+    instance: gn.games.Instance,
+    targets: dict[str, float],
+    rounds: int = 5,
+    pilot: int = 0,
 ) -> Iterator[Row]:
     game, x0, params = instance.game, instance.x0, jax.device_put(instance.params)
     flat, on_host = flatten(game, x0), jax.device_get(params)
@@ -41,32 +47,39 @@ def _race(
         ours: lambda: gn.solve_batch(game, x0, params).x[0],
         vmapped: partial(jax.jit(jax.vmap(lambda p: gn.solve(game, x0, p).x[0])), params),
     }
+    residual = judge(flat)
+
+    def failures(timing: Timing) -> int:
+        pairs = zip(np.asarray(timing.result), each, strict=False)
+        return sum(not residual(np.ravel(x), p) <= 1e-8 for x, p in pairs)
+
+    def best(timings: dict[Any, Timing]) -> Any:
+        """A peer may fail one game in a thousand, if that makes it faster."""
+        allowed = len(next(iter(timings.values())).result) // 1000
+        return min(timings, key=lambda k: (max(failures(timings[k]), allowed), timings[k].median))
+
     for method, peer in ("lm", _LM), ("newton", _NEWTON):
-        for setting, solve in peers.optimistix(flat, each[0], method).items():
-            runs[peer, setting] = partial(jax.jit(jax.vmap(solve)), params)
+        settings = peers.optimistix(flat, each[0], method)
+        programs = {key: jax.jit(jax.vmap(solve)) for key, solve in settings.items()}
+        if pilot:
+            few = member(params, slice(pilot))
+            chosen = best(race({key: partial(f, few) for key, f in programs.items()}, 1))
+            programs = {chosen: programs[chosen]}
+        runs |= {(peer, key): partial(program, params) for key, program in programs.items()}
     timings = race(runs, rounds)
     if _HYBR in targets:
         loops = peers.scipy_hybr(flat, each[0]).items()
         timings |= race({(_HYBR, k): lambda f=f: list(map(f, each)) for k, f in loops}, rounds=1)
-    residual = judge(flat)
-
-    def failures(key: tuple[str, str]) -> int:
-        pairs = zip(np.asarray(timings[key].result).reshape(_SIZE, -1), each, strict=True)
-        return sum(not residual(*pair) <= 1e-8 for pair in pairs)
-
-    failed = {key: failures(key) for key in timings}
 
     def detail(key: tuple[str, str]) -> str:
-        return f"{failed[key]} failed; first call {timings[key].first:.1f} s"
+        return f"{failures(timings[key])} failed; first call {timings[key].first:.1f} s"
 
     for key in ours, vmapped:
-        yield Row(f"{name}, {key[1]}", 1e3 * timings[key].best, " ms", detail=detail(key))
+        yield Row(f"{name}, {key[1]}", 1e3 * timings[key].runs, " ms", detail=detail(key))
     for peer, target in targets.items():
-        # A peer may fail one game in a thousand, if that makes it faster.
-        settings = [key for key in timings if key[0] == peer]
-        best = min(settings, key=lambda key: (max(failed[key], _SIZE // 1000), timings[key].best))
-        ratio = timings[best].best / timings[ours].best
-        theirs = f"{1e3 * timings[best].best:,.0f} ms; {detail(best)}"
+        key = best({key: timing for key, timing in timings.items() if key[0] == peer})
+        ratio = timings[key].runs / timings[ours].runs
+        theirs = f"{1e3 * timings[key].median:,.0f} ms; {detail(key)}"
         yield Row(f"`solve_batch` against {peer}", ratio, "× faster", target, None, theirs)
 
 
@@ -79,11 +92,11 @@ def scaling() -> Iterator[Row]:
         "million": markets(1_000_000),
     }
     runs = {name: partial(_solve, params) for name, params in batches.items()}
-    found = race(runs | {"single": partial(_solve, markets(100_000, np.float32), np.float32)}, 3)
-    seconds = {name: timing.best for name, timing in found.items()}
+    found = race(runs | {"single": partial(_solve, markets(100_000, np.float32), np.float32)}, 1)
+    seconds = {name: timing.runs for name, timing in found.items()}
 
     def solved(name: str) -> str:
-        return f"{seconds[name]:.3g} s, {100 * found[name].result.success.mean():.6g}% solved"
+        return f"{found[name].median:.3g} s, {100 * found[name].result.success.mean():.6g}% solved"
 
     for work, slow, quick, factor, target in [
         ("1% infeasible against clean, 100,000 games", "infeasible", "clean", 1, 1.5),
@@ -104,10 +117,10 @@ def derivatives() -> Iterator[Row]:
             return (solve(params).x[0] ** 2).sum()
 
         programs = {"value": jax.jit(total), "both": jax.jit(jax.value_and_grad(total))}
-        found = race({key: partial(program, params) for key, program in programs.items()}, 15)
+        found = race({key: partial(program, params) for key, program in programs.items()}, 5)
         ratio, detail = (
-            found["both"].best / found["value"].best,
-            f"{1e3 * found['both'].best:.0f} ms",
+            found["both"].runs / found["value"].runs,
+            f"{1e3 * found['both'].median:.0f} ms",
         )
         yield Row(
             f"Value and gradient of 4,096 games, `jit` of `{name}`",

@@ -12,7 +12,7 @@ import numpy as np
 import optax
 import peers
 from flat import flatten
-from measure import Row, once
+from measure import Row, in_new_process, once, repeated
 from scipy.stats import gmean
 from singles import NAMES
 from structures import monotone
@@ -23,35 +23,41 @@ from jaxgnep import collection
 _RELEASE = "390c00b"
 
 
-def _in_new_process(*arguments: str, package: str = "") -> np.ndarray:
+def _seconds(calls: str, name: str, package: str = "") -> np.ndarray:
     environment = os.environ | {"PYTHONPATH": package, "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    output = subprocess.check_output([sys.executable, __file__, *arguments], env=environment)
-    return np.array(output.splitlines()[-1].split(), float)
+    return in_new_process(__file__, calls, name, env=environment)
 
 
-def _ratio(work: str, ours: float, other: float, most: float) -> Row:
-    return Row(work, ours / other, "× its time", None, most, f"{ours:.3g} s against {other:.3g} s")
+def _ratio(work: str, ours: np.ndarray, other: np.ndarray, most: float) -> Row:
+    detail = f"{np.median(ours):.3g} s against {np.median(other):.3g} s"
+    return Row(work, ours / other, "× its time", None, most, detail)
 
 
 def against_nashopt() -> Iterator[Row]:
-    seconds = [
-        [_in_new_process(solver, name)[0] for solver in ("solve", "nashopt")] for name in NAMES
-    ]
-    yield _ratio("A.11 to A.18, against NashOpt", *gmean(seconds), 1)
+    def means() -> np.ndarray:
+        return gmean([[_seconds(each, name)[0] for each in ("solve", "nashopt")] for name in NAMES])
+
+    yield _ratio("A.11 to A.18, against NashOpt", *repeated(means), 1)
 
 
 def against_itself() -> Iterator[Row]:
-    few, many = (_in_new_process("solve,verify", players) for players in ("8", "50"))
-    merging = _in_new_process("solve,verify,fit", "merging")
+    with tempfile.TemporaryDirectory() as folder:
+        command = f"git archive {_RELEASE} jaxgnep | tar -x -C {folder}"
+        subprocess.run(command, shell=True, cwd=Path(__file__).parents[1])
+        has_release = any(Path(folder).iterdir())
+
+        def each_once() -> np.ndarray:
+            verified = [_seconds("solve,verify", name) for name in ("8", "50", "merging")]
+            old = _seconds("solve", "merging", folder)[0] if has_release else np.nan
+            return np.array([*verified, [_seconds("fit", "merging")[0], old]])
+
+        few, many, merging, (fit, released) = repeated(each_once)
     yield _ratio("`linear_quadratic`, 50 players against 8", many[0], few[0], 1.5)
     for name, found in ("8 players", few), ("50 players", many), ("`merging(20)`", merging):
         yield _ratio(f"`verify` against `solve`, {name}", found[1], found[0], 2)
-    yield _ratio("`fit` with L-BFGS against `solve`, `merging(20)`", merging[2], merging[0], 2.5)
-    with tempfile.TemporaryDirectory() as folder:
-        command = f"git archive {_RELEASE} jaxgnep | tar -x -C {folder}"
-        if not subprocess.run(command, shell=True, cwd=Path(__file__).parents[1]).returncode:
-            (released,) = _in_new_process("solve", "merging", package=folder)
-            yield _ratio(f"`merging(20)`, against commit {_RELEASE}", merging[0], released, 0.5)
+    yield _ratio("`fit` with L-BFGS against `solve`, `merging(20)`", fit, merging[0], 2.5)
+    if has_release:
+        yield _ratio(f"`merging(20)`, against commit {_RELEASE}", merging[0], released, 0.5)
 
 
 def _instance(name: str) -> gn.games.Instance:

@@ -107,10 +107,10 @@ def against_peers(sizes: list[int]) -> Iterator[Row]:
         }
         for name in dict.fromkeys(key[0] for key in runs):
             best = min(
-                (k for k in runs if k[0] == name), key=lambda k: (failed[k], timings[k].best)
+                (k for k in runs if k[0] == name), key=lambda k: (failed[k], timings[k].median)
             )
             detail = f"{failed[best]} of {_CHECKED} failed; first call {timings[best].first:.1f} s"
-            each = 1e6 * timings[best].best / size
+            each = 1e6 * timings[best].runs / size
             yield Row(f"{size:,} A.16 games, {name}", each, " µs a game", detail=detail)
 
 
@@ -126,7 +126,7 @@ def chunk_sizes(size: int) -> Iterator[Row]:
         for chunk, timing in race(runs, 3).items():
             work = f"{size:,} A.16 games, {dtype.__name__}, chunks of {chunk or 'the default size'}"
             detail = f"{np.sum(timing.result):,} solved"
-            yield Row(work, 1e6 * timing.best / size, " µs a game", detail=detail)
+            yield Row(work, 1e6 * timing.runs / size, " µs a game", detail=detail)
 
 
 def main() -> int:

@@ -61,10 +61,10 @@ def _race(
 ) -> Row:
     found = race({"ours": partial(gn.solve, *model.instance, throw=True), **rivals}, rounds=1)
     ours = found.pop("ours")
-    peer, theirs = min(found.items(), key=lambda entry: entry[1].best)
+    peer, theirs = min(found.items(), key=lambda entry: entry[1].median)
     detail = (
-        f"{ours.best:.2g} s and {ours.result.stats.factorizations} factorizations, error "
-        f"{model.error(ours.result.x):.1g} {model.measure}; {peer} {theirs.best:.2g} s, error "
+        f"{ours.median:.2g} s and {ours.result.stats.factorizations} factorizations, error "
+        f"{model.error(ours.result.x):.1g} {model.measure}; {peer} {theirs.median:.2g} s, error "
         f"{model.error(as_strategies(theirs.result)):.1g}"
     )
-    return Row(name, theirs.best / ours.best, "× faster", target, None, detail)
+    return Row(name, theirs.runs / ours.runs, "× faster", target, None, detail)

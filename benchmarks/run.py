@@ -1,4 +1,4 @@
-"""Run the benchmarks several times, and write their tables to the manual and to `results/`."""
+"""Run the benchmarks and write their tables to the manual and to `results/`."""
 
 import argparse
 import json
@@ -14,6 +14,8 @@ import batches
 import driving
 import first_calls
 import jax
+import measure
+import numpy as np
 import potentials
 import real
 import report
@@ -23,10 +25,12 @@ import sparse_models
 import structures
 from measure import Row
 
+_RESULTS = Path(__file__).parent / "results"
+
 Sections = dict[str, Callable[[], Iterator[Row]]]
 
 
-def _timed(folder: Path | None) -> Sections:
+def _sections(folder: Path | None, tables: str | None) -> Sections:
     return {
         "batch": batches.against_peers,
         "kinds": batches.other_kinds,
@@ -44,12 +48,6 @@ def _timed(folder: Path | None) -> Sections:
         "closed-loop": driving.closed_loop,
         "charging": structures.charging,
         "linear-quadratic": structures.linear_quadratic,
-    }
-
-
-def _run_once(folder: Path | None, tables: str | None) -> Sections:
-    """These count and do not time, or else take minutes for one solve."""
-    return {
         "robustness": partial(robustness.collection_runs, tables),
         "real": partial(real.public_data, folder),
         "crossing": driving.crossings,
@@ -61,7 +59,7 @@ def _run_once(folder: Path | None, tables: str | None) -> Sections:
 def _rows(section: Callable[[], Iterator[Row]]) -> list[Row]:
     rows = []
     for row in section():
-        rows.append(row._replace(value=float(row.value)))
+        rows.append(row._replace(values=np.asarray(row.values, float).tolist()))
         print(row.work, report.figure(row), row.target, row.detail, sep=" | ", flush=True)
     jax.clear_caches()
     return rows
@@ -72,10 +70,9 @@ def main() -> None:
     parser.add_argument("sections", nargs="*", metavar="SECTION", help="by default all")
     parser.add_argument("--tables", metavar="PATH", help="tables.json, which four games need")
     parser.add_argument("--real", metavar="PATH", type=Path, help="the public models' folder")
-    parser.add_argument("--runs", type=int, default=3, help="of each timed section")
+    parser.add_argument("--runs", type=int, default=measure.RUNS, help="of every timing")
     arguments = parser.parse_args()
-    timed = _timed(arguments.real)
-    sections = timed | _run_once(arguments.real, arguments.tables)
+    sections, measure.RUNS = _sections(arguments.real, arguments.tables), arguments.runs
     if unknown := set(arguments.sections) - set(sections):
         parser.error(f"no section {', '.join(unknown)}; choose from {', '.join(sections)}")
     if arguments.runs < 1:
@@ -84,18 +81,17 @@ def main() -> None:
         parser.error(f"{arguments.real} does not hold {', '.join(absent)}")
     jax.config.update("jax_enable_x64", True)
     warnings.filterwarnings("ignore", ".*solves failed")  # They are counted.
-    singles.RESULTS.mkdir(exist_ok=True)
+    _RESULTS.mkdir(exist_ok=True)
     machine = {name: version(name) for name in ("jax", "nashopt", "optimistix", "scipy")}
     machine |= {"python": platform.python_version(), "cores": os.cpu_count()}
     machine["devices"] = [device.device_kind for device in jax.devices()]
     for name in arguments.sections or sections:
-        runs = [_rows(sections[name]) for _ in range(arguments.runs if name in timed else 1)]
-        if not runs[0]:  # Its data are absent.
+        if not (rows := _rows(sections[name])):  # Its data are absent.
             continue
-        report.publish(name, report.table(runs))
-        record = {"machine": machine, "runs": [[row._asdict() for row in run] for run in runs]}
-        (singles.RESULTS / f"{name}.json").write_text(json.dumps(record, indent=1))
-        (singles.RESULTS / f"{name}.md").write_text(report.table(runs, targets=True), "utf-8")
+        report.publish(name, report.table(rows))
+        record = {"machine": machine, "rows": [row._asdict() for row in rows]}
+        (_RESULTS / f"{name}.json").write_text(json.dumps(record, indent=1))
+        (_RESULTS / f"{name}.md").write_text(report.table(rows, targets=True), "utf-8")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,5 @@
 """Large sparse games and uneven firms, beside the solvers that their owners use."""
 
-import resource
-import subprocess
 import sys
 from collections.abc import Iterator
 from functools import partial
@@ -9,18 +7,15 @@ from pathlib import Path
 
 import jax
 import lattices
+import measure
 import numpy as np
 import public_models as models
 import sparse_peers as peers
-from measure import Row, once, race
+from measure import Row, in_new_process, once, peak_gigabytes, race, repeated
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import jaxgnep as gn
-
-
-def _gigabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
 def anaheim(folder: Path | None) -> Iterator[Row]:
@@ -34,7 +29,7 @@ def anaheim(folder: Path | None) -> Iterator[Row]:
     solution, seconds = once(partial(solve, capacity))
     yield Row("Anaheim: error", error(solution.x), f" {measure}", None, allowed)
     yield Row("Anaheim: work", int(solution.stats.factorizations), " factorizations", None, 100)
-    yield Row("Anaheim: the process's memory", _gigabytes(), " GB", None, 8)
+    yield Row("Anaheim: the process's memory", peak_gigabytes(), " GB", None, 8)
     flows, theirs = once(peers.roads_by_ipopt(params))
     detail = f"{seconds:.0f} s and {compiling:.0f} s to compile; Ipopt {theirs:.0f} s, "
     yield Row(
@@ -70,13 +65,13 @@ def day(folder: Path | None) -> Iterator[Row]:
     for name in runs:
         outputs = np.split(found[name].result.reshape(24, -1), cuts, axis=1)
         detail = (
-            f"{ours.best:.3g} s and {ours.first - ours.best:.0f} s to compile, "
+            f"{ours.median:.3g} s and {ours.first - ours.median:.0f} s to compile, "
             f"{ours.result.stats.factorizations} factorizations, error {error(ours.result.x):.1g}; "
-            f"{name} {found[name].best:.3g} s, error {error(outputs):.1g}"
+            f"{name} {found[name].median:.3g} s, error {error(outputs):.1g}"
         )
         yield Row(
             f"A day, 300 buses, against {name}",
-            found[name].best / ours.best,
+            found[name].runs / ours.runs,
             "× faster",
             detail=detail,
         )
@@ -88,15 +83,15 @@ def cars(folder: Path | None) -> Iterator[Row]:
     data = dict(np.load(folder / "cars.npz"))
     for start in "observed", "cost":
         runs = partial(models.car_prices, data, start), peers.cars_by_pyblp(data, start)
-        ours, theirs = race(dict(enumerate(runs)), rounds=3).values()
+        ours, theirs = race(dict(enumerate(runs)), rounds=2).values()
         detail = (
-            f"{ours.best:.2g} s and {ours.first - ours.best:.0f} s to compile, error "
+            f"{ours.median:.2g} s and {ours.first - ours.median:.0f} s to compile, error "
             f"{models.car_error(data, np.asarray(ours.result.x[0])[data['sold']]):.1g}; "
-            f"PyBLP {theirs.best:.2g} s, error {models.car_error(data, theirs.result):.1g}"
+            f"PyBLP {theirs.median:.2g} s, error {models.car_error(data, theirs.result):.1g}"
         )
         yield Row(
             f"Cars from `{start}`, against PyBLP",
-            theirs.best / ours.best,
+            theirs.runs / ours.runs,
             "× faster",
             1,
             None,
@@ -106,32 +101,31 @@ def cars(folder: Path | None) -> Iterator[Row]:
 
 def lattice() -> Iterator[Row]:
     """Each size has a process of its own, for its peak memory."""
-    small, large = (
-        np.array(subprocess.check_output([sys.executable, __file__, str(side)]).split(), float)
-        for side in (32, 100)
-    )
+    small, large = (repeated(partial(in_new_process, __file__, side)) for side in (32, 100))
     for k, (what, unit) in enumerate([("time", "s"), ("memory", "GB")]):
-        detail = f"{small[k]:.2g} {unit} and {large[k]:.2g} {unit}"
-        growth = large / small
-        yield Row(
-            f"100 × 100 towns over 32 × 32: {what}", growth[k], "×", None, growth[k + 2], detail
+        growth, theirs = (large / small)[k], np.median((large / small)[k + 2])
+        detail = (
+            f"{np.median(small[k]):.2g} {unit} and {np.median(large[k]):.2g} {unit}; "
+            f"SciPy's LU grows {theirs:.3g}×"
         )
+        yield Row(f"100 × 100 towns over 32 × 32: {what}", growth, "×", None, theirs, detail)
     yield Row(
         "100 × 100 towns: gain left",
         large[4],
         " of revenue",
         None,
         1e-8,
-        f"{large[5]:.0f} s to compile",
+        f"{np.median(large[5]):.0f} s to compile",
     )
 
 
 def _one_lattice(side: int) -> None:
     """Prints its time and memory, then those of SciPy's LU of its KKT matrix, and more."""
     jax.config.update("jax_enable_x64", True)
+    measure.RUNS = 1
     instance = lattices.market(side)
-    ours = race({0: partial(gn.solve, *instance)}, rounds=3)[0]
-    gigabytes, markets = _gigabytes(), instance.params["markets"].ravel()
+    ours = race({0: partial(gn.solve, *instance)}, rounds=2)[0]
+    gigabytes, markets = peak_gigabytes(), instance.params["markets"].ravel()
     sales = np.flatnonzero(instance.params["has_road"])
     unit = sparse.eye_array(side**2, format="csr")
     supply, output = unit[markets[sales]], unit[sales // 5]
@@ -140,7 +134,7 @@ def _one_lattice(side: int) -> None:
     options = {"diag_pivot_thresh": 0, "relax": 1, "options": {"SymmetricMode": True}}
     lu = race({0: partial(splu, matrix, "MMD_AT_PLUS_A", **options)}, rounds=3)[0]
     gap = lattices.market_gap(instance.params, ours.result.x)
-    print(ours.best, gigabytes, lu.best, lu.result.nnz, gap, ours.first - ours.best)
+    print(ours.median, gigabytes, lu.median, lu.result.nnz, gap, ours.first - ours.median)
 
 
 if __name__ == "__main__":

@@ -116,7 +116,7 @@ def charging_program(p: PyTree) -> dict[str, object]:
     }
 
 
-def by_piqp(program: dict, dense: bool = False) -> Solve:
+def by_piqp(program: dict, dense: bool = False, gap: float | None = None) -> Solve:
     import piqp
 
     if dense:
@@ -124,6 +124,8 @@ def by_piqp(program: dict, dense: bool = False) -> Solve:
 
     def solve() -> np.ndarray:
         solver = piqp.DenseSolver() if dense else piqp.SparseSolver()
+        if gap is not None:
+            solver.settings.eps_duality_gap_abs = solver.settings.eps_duality_gap_rel = gap
         solver.setup(**program)
         solver.solve()
         return solver.result.x.copy()

@@ -3,20 +3,19 @@
 import contextlib
 import io
 import os
-import re
-import subprocess
 import sys
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
 
 import jax
 import numpy as np
 import sparse_peers
 from flat import FlatGame, judge
-from measure import Row, member, once, race, stack
+from measure import Row, in_new_process, member, once, peak_gigabytes, race, stack
 
 import jaxgnep as gn
+
+_KILOWATTS = 1e-6
 
 
 def lane_changes() -> Iterator[Row]:
@@ -26,10 +25,10 @@ def lane_changes() -> Iterator[Row]:
             solve = partial(
                 gn.solve_batch, *games[0][:2], stack([g.params for g in games]), tol=1e-6
             )
-            found = race({0: solve}, rounds=3 if horizon == 10 else 1)[0]
+            found = race({0: solve}, rounds=1)[0]
             work = f"Lane change, T = {horizon}, {'level' if level else 'staggered'} starts"
-            each = 1e3 * found.best / count
-            detail = f"{count} games, {each:.2f} ms each"
+            each = 1e3 * found.runs / count
+            detail = f"{count} games, {np.median(each):.2f} ms each"
             yield Row(work, 100 * found.result.success.mean(), "% solved", 98, None, detail)
             if horizon == 10:
                 yield Row(work, each, " ms a game", at_most=1)
@@ -40,9 +39,7 @@ def horizons() -> Iterator[Row]:
         game, x0, params = gn.games.lane_change(horizon)
         params["road"] = np.inf  # At 50, a long horizon is mostly spent parked at its end.
         program, compiling = once(jax.jit(partial(gn.solve, game)).lower(x0, params).compile)
-        solution, seconds = once(partial(program, x0, params))
-        if seconds < 5:
-            seconds = race({0: partial(program, x0, params)}, 3)[0].best
+        solution, _, seconds = race({0: partial(program, x0, params)}, 1)[0]
         steps, memory = solution.stats.factorizations, program.memory_analysis().temp_size_in_bytes
         detail = (
             f"{memory / 1e6:.2g} MB, compiled in {compiling:.1f} s, {steps} steps, "
@@ -54,21 +51,30 @@ def horizons() -> Iterator[Row]:
 
 
 def charging() -> Iterator[Row]:
+    """PIQP runs with its defaults, and with the widest duality gap that gives `_KILOWATTS`."""
     instance = gn.games.charging(10_000)
-    program = sparse_peers.charging_program(instance.params)
-    runs = partial(gn.solve, *instance, throw=True), sparse_peers.by_piqp(program)
-    ours, theirs = race(dict(enumerate(runs)), rounds=3).values()
-    x = np.ravel(ours.result.x[0])
-    detail = (
-        f"{ours.best:.3g} s and {ours.result.stats.factorizations} factorizations; PIQP "
-        f"{theirs.best:.3g} s. They differ by {np.abs(x - theirs.result[: x.size]).max():.1g} kW"
-    )
-    yield Row("10,000 vehicles, against PIQP", theirs.best / ours.best, "× faster", 1, None, detail)
-    output = subprocess.check_output([sys.executable, __file__, "100000"])
-    seconds, steps, gigabytes = map(float, output.split())
+    by_piqp = partial(sparse_peers.by_piqp, sparse_peers.charging_program(instance.params))
+    solve = partial(gn.solve, *instance, throw=True)
+    x = np.ravel(solve().x[0])
+
+    def difference(found: np.ndarray) -> float:
+        return np.abs(x - found[: x.size]).max()
+
+    closer = (by_piqp(gap=gap) for gap in np.logspace(-12, -20, 9))
+    rivals = {f"within {_KILOWATTS:g} kW": next(f for f in closer if difference(f()) <= _KILOWATTS)}
+    found = race({"ours": solve, **rivals, "at its defaults": by_piqp()}, rounds=2)
+    ours = found.pop("ours")
+    for name, theirs in found.items():
+        detail = (
+            f"{ours.median:.3g} s and {ours.result.stats.factorizations} factorizations; PIQP "
+            f"{theirs.median:.3g} s. They differ by {difference(theirs.result):.1g} kW"
+        )
+        ratio = theirs.runs / ours.runs
+        yield Row(f"10,000 vehicles, against PIQP {name}", ratio, "× faster", 1, None, detail)
+    seconds, steps, gigabytes = in_new_process(__file__, 100_000)
     detail = f"{seconds:.3g} s and {steps:.0f} factorizations"
     yield Row(
-        "100,000 vehicles, against 10,000", seconds / ours.best, "× the time", None, 15, detail
+        "100,000 vehicles, against 10,000", seconds / ours.median, "× the time", None, 15, detail
     )
     yield Row("100,000 vehicles, the process's peak", gigabytes, " GB", at_most=2.5)
 
@@ -113,27 +119,21 @@ def _against_daqp(n: int, count: int, players: int) -> Row:
     whole = FlatGame([n], [], lambda x, p: p.A @ x - p.b, -ones, ones, ones)
     residual = judge(whole, lambda x, p: p.Q @ x + p.c)
     ours, peer = (
-        f"{1e3 * t.best / count:.3g} ms a game, "
+        f"{1e3 * t.median / count:.3g} ms a game, "
         f"{sum(not residual(t.result[k], member(params, k)) <= 1e-8 for k in range(count))} failed"
         for t in found.values()
     )
     cores = len(os.sched_getaffinity(0))
-    ratio = found["theirs"].best / (cores * found["ours"].best)
+    ratio = found["theirs"].runs / (cores * found["ours"].runs)
     detail = f"On {cores} cores {ours}; `dr_daqp` on one {peer}"
     return Row(f"{count} games of {n} variables, core for core", ratio, "× faster", 1, None, detail)
-
-
-def _peak_gigabytes() -> float:
-    """On Linux. `getrusage` would count the memory of the parent process too."""
-    status = Path("/proc/self/status")
-    peak = re.search(r"VmHWM:\s*(\d+) kB", status.read_text() if status.exists() else "")
-    return int(peak[1]) * 1024 / 1e9 if peak else np.nan
 
 
 if __name__ == "__main__":  # A process of its own, for the peak of its memory.
     jax.config.update("jax_enable_x64", True)
     game, x0, params = gn.games.charging(int(sys.argv[1]))
-    program = partial(jax.jit(partial(gn.solve, game)).lower(x0, params).compile(), x0, params)
-    solution, seconds = once(program)
+    solve = partial(gn.solve, game, x0, params)
+    jax.block_until_ready(solve())
+    solution, seconds = once(solve)
     assert solution.success and solution.multipliers.shared_ineq.max() > 1
-    print(seconds, solution.stats.factorizations, _peak_gigabytes())
+    print(seconds, solution.stats.factorizations, peak_gigabytes())
