@@ -6,8 +6,10 @@ import os
 import platform
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from importlib.metadata import version
+from multiprocessing import get_context
 from pathlib import Path
 
 import batches
@@ -56,13 +58,28 @@ def _sections(folder: Path | None, tables: str | None) -> Sections:
     }
 
 
-def _rows(section: Callable[[], Iterator[Row]]) -> list[Row]:
-    rows = []
-    for row in section():
+def _run(name: str, arguments: argparse.Namespace) -> None:
+    jax.config.update("jax_enable_x64", True)
+    warnings.filterwarnings("ignore", ".*solves failed")  # They are counted.
+    measure.RUNS, rows = arguments.runs, []
+    for row in _sections(arguments.real, arguments.tables)[name]():
         rows.append(row._replace(values=np.asarray(row.values, float).tolist()))
         print(row.work, report.figure(row), row.target, row.detail, sep=" | ", flush=True)
-    jax.clear_caches()
-    return rows
+    if not rows:  # Its data are absent.
+        return
+    report.publish(name, report.table(rows))
+    record = {"machine": _machine(), "rows": [row._asdict() for row in rows]}
+    _RESULTS.mkdir(exist_ok=True)
+    (_RESULTS / f"{name}.json").write_text(json.dumps(record, indent=1))
+    (_RESULTS / f"{name}.md").write_text(report.table(rows, targets=True), "utf-8")
+
+
+def _machine() -> dict[str, object]:
+    return {name: version(name) for name in ("jax", "nashopt", "optimistix", "scipy")} | {
+        "python": platform.python_version(),
+        "cores": os.cpu_count(),
+        "devices": [device.device_kind for device in jax.devices()],
+    }
 
 
 def main() -> None:
@@ -72,26 +89,17 @@ def main() -> None:
     parser.add_argument("--real", metavar="PATH", type=Path, help="the public models' folder")
     parser.add_argument("--runs", type=int, default=measure.RUNS, help="of every timing")
     arguments = parser.parse_args()
-    sections, measure.RUNS = _sections(arguments.real, arguments.tables), arguments.runs
+    sections = _sections(arguments.real, arguments.tables)
     if unknown := set(arguments.sections) - set(sections):
         parser.error(f"no section {', '.join(unknown)}; choose from {', '.join(sections)}")
     if arguments.runs < 1:
         parser.error("--runs must be at least 1")
     if arguments.real and (absent := real.missing_files(arguments.real)):
         parser.error(f"{arguments.real} does not hold {', '.join(absent)}")
-    jax.config.update("jax_enable_x64", True)
-    warnings.filterwarnings("ignore", ".*solves failed")  # They are counted.
-    _RESULTS.mkdir(exist_ok=True)
-    machine = {name: version(name) for name in ("jax", "nashopt", "optimistix", "scipy")}
-    machine |= {"python": platform.python_version(), "cores": os.cpu_count()}
-    machine["devices"] = [device.device_kind for device in jax.devices()]
     for name in arguments.sections or sections:
-        if not (rows := _rows(sections[name])):  # Its data are absent.
-            continue
-        report.publish(name, report.table(rows))
-        record = {"machine": machine, "rows": [row._asdict() for row in rows]}
-        (_RESULTS / f"{name}.json").write_text(json.dumps(record, indent=1))
-        (_RESULTS / f"{name}.md").write_text(report.table(rows, targets=True), "utf-8")
+        # A process for each, so that none inherits another's programs or peak of memory.
+        with ProcessPoolExecutor(1, get_context("spawn")) as process:
+            process.submit(_run, name, arguments).result()
 
 
 if __name__ == "__main__":

@@ -126,7 +126,7 @@ def test_the_first_solve_of_a_fit_is_a_cold_one(solver):
         return solution.stats.factorizations.astype(float)
 
     found = gn.fit(COURNOT, start, params, steps, optax.sgd(0.1), steps=1, solver=solver)
-    assert found.losses[0] == cold.stats.factorizations > found.losses[1]
+    assert found.losses[0] == float(cold.stats.factorizations) > found.losses[1]
 
 
 @pytest.mark.parametrize(
