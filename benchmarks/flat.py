@@ -1,4 +1,4 @@
-"""A jointly convex game as flat functions for the peers, and the one residual that judges all.
+"""A game as flat functions for the peers, and the one residual that judges all.
 
 Nothing here uses jaxgnep's lowering or its residuals: only the functions that a user wrote.
 """
@@ -21,8 +21,10 @@ import jaxgnep as gn
 @dataclass(frozen=True)
 class FlatGame:
     sizes: list[int]
-    objectives: list[Callable[..., Array]]  # Each of (x, params), like `constraints`.
-    constraints: Callable[..., Array]  # All but the bounds.
+    objectives: list[Callable[..., Array]]  # Each of (x, params).
+    # All but the bounds, of (x, params, rivals=None). A player's own constraint reads the others'
+    # variables from `rivals`, so that its multiplier pushes only that player.
+    constraints: Callable[..., Array]
     lower: Float[np.ndarray, " n"]
     upper: Float[np.ndarray, " n"]
     x0: Float[np.ndarray, " n"]
@@ -32,11 +34,13 @@ class FlatGame:
         players = zip(self.objectives, ends - self.sizes, ends, strict=True)
         return jnp.concatenate([jax.grad(f)(x, params)[start:end] for f, start, end in players])
 
-    def inequalities(self, x: Float[Array, " n"], params: PyTree) -> Float[Array, " m"]:
+    def inequalities(
+        self, x: Float[Array, " n"], params: PyTree, rivals: Float[Array, " n"] | None = None
+    ) -> Float[Array, " m"]:
         """The constraints and the finite bounds."""
         below, above = np.isfinite(self.lower), np.isfinite(self.upper)
         bounds = [(self.lower - x)[below], (x - self.upper)[above]]
-        return jnp.concatenate([self.constraints(x, params), *bounds])
+        return jnp.concatenate([self.constraints(x, params, rivals), *bounds])
 
 
 def flatten(game: gn.Game, x0: PyTree) -> FlatGame:
@@ -50,15 +54,21 @@ def flatten(game: gn.Game, x0: PyTree) -> FlatGame:
     for player, strategy in zip(game.players, x0, strict=True):
         many = isinstance(player, gn.Population)
         for index in np.ndindex(np.shape(strategy)[:1] if many else ()):
+            is_own = np.zeros(start.size, bool)
+            is_own[sum(sizes) :][: np.size(strategy[index])] = True
             sizes.append(np.size(strategy[index]))
             objectives.append(partial(on_flat, player.objective, index))
-            parts += [partial(on_flat, player.ineq, index)] if player.ineq else []
+            parts += [(partial(on_flat, player.ineq, index), is_own)] if player.ineq else []
         for side, bound, default in (lower, player.lower, -np.inf), (upper, player.upper, np.inf):
             side.append(np.broadcast_to(default if bound is None else bound, np.shape(strategy)))
-    parts += [partial(on_flat, game.shared_ineq, ())] if game.shared_ineq else []
+    parts += [(partial(on_flat, game.shared_ineq, ()), None)] if game.shared_ineq else []
 
-    def constraints(x: Array, params: PyTree) -> Array:
-        return jnp.concatenate([jnp.zeros(0), *(ravel_pytree(f(x, params))[0] for f in parts)])
+    def constraints(x: Array, params: PyTree, rivals: Array | None = None) -> Array:
+        def seen(is_own: np.ndarray | None) -> Array:
+            return x if is_own is None or rivals is None else jnp.where(is_own, x, rivals)
+
+        values = (ravel_pytree(f(seen(is_own), params))[0] for f, is_own in parts)
+        return jnp.concatenate([jnp.zeros(0), *values])
 
     low, high = (np.concatenate([np.ravel(part) for part in side]) for side in (lower, upper))
     return FlatGame(sizes, objectives, constraints, low * 1.0, high * 1.0, np.asarray(start))
@@ -67,13 +77,13 @@ def flatten(game: gn.Game, x0: PyTree) -> FlatGame:
 def judge(
     game: FlatGame, gradient: Callable[..., Array] | None = None
 ) -> Callable[[Any, PyTree], float]:
-    """The KKT residual of `x` as a variational equilibrium, with the best multipliers for it."""
+    """The KKT residual of `x` with the best multipliers for it, one for each shared row."""
 
     pseudo_gradient = gradient or game.pseudo_gradient
 
     @jax.jit
     def parts(x: Array, params: PyTree) -> tuple[Array, Array, Array]:
-        jacobian = jax.jacfwd(game.inequalities)(x, params)
+        jacobian = jax.jacfwd(game.inequalities)(x, params, x)
         return pseudo_gradient(x, params), game.inequalities(x, params), jacobian
 
     def residual(x: Any, params: PyTree) -> float:

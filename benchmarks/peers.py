@@ -29,7 +29,7 @@ def kkt_systems(game: FlatGame, params: PyTree) -> dict[str, System]:
     def system(constraints: Callable[..., Array], compact: bool) -> System:
         def residual(z: Array, params: PyTree) -> Array:
             x, multipliers = z[:n], z[n:]
-            g, pull_back = jax.vjp(lambda x: constraints(x, params), x)
+            g, pull_back = jax.vjp(lambda own: constraints(own, params, x), x)
             top = game.pseudo_gradient(x, params) + pull_back(multipliers)[0]
             if compact and above.any():
                 top = jnp.where(above, -_fischer_burmeister(upper - x, -top), top)

@@ -85,7 +85,7 @@ def cars(folder: Path | None) -> Iterator[Row]:
         runs = partial(models.car_prices, data, start), peers.cars_by_pyblp(data, start)
         ours, theirs = race(dict(enumerate(runs)), rounds=2).values()
         detail = (
-            f"{ours.median:.2g} s and {ours.first - ours.median:.0f} s to compile, error "
+            f"{ours.median:.2g} s, first call {ours.first:.2g} s, error "
             f"{models.car_error(data, np.asarray(ours.result.x[0])[data['sold']]):.1g}; "
             f"PyBLP {theirs.median:.2g} s, error {models.car_error(data, theirs.result):.1g}"
         )

@@ -116,7 +116,7 @@ def charging_program(p: PyTree) -> dict[str, object]:
     }
 
 
-def by_piqp(program: dict, dense: bool = False, gap: float | None = None) -> Solve:
+def by_piqp(program: dict, dense: bool = False, iterations: int | None = None) -> Solve:
     import piqp
 
     if dense:
@@ -124,8 +124,9 @@ def by_piqp(program: dict, dense: bool = False, gap: float | None = None) -> Sol
 
     def solve() -> np.ndarray:
         solver = piqp.DenseSolver() if dense else piqp.SparseSolver()
-        if gap is not None:
-            solver.settings.eps_duality_gap_abs = solver.settings.eps_duality_gap_rel = gap
+        if iterations is not None:  # No gap is small enough to stop it sooner.
+            solver.settings.eps_duality_gap_abs = solver.settings.eps_duality_gap_rel = 1e-30
+            solver.settings.max_iter = iterations
         solver.setup(**program)
         solver.solve()
         return solver.result.x.copy()

@@ -51,7 +51,7 @@ def horizons() -> Iterator[Row]:
 
 
 def charging() -> Iterator[Row]:
-    """PIQP runs with its defaults, and with the widest duality gap that gives `_KILOWATTS`."""
+    """PIQP runs with its defaults, and for the fewest iterations that give `_KILOWATTS`."""
     instance = gn.games.charging(10_000)
     by_piqp = partial(sparse_peers.by_piqp, sparse_peers.charging_program(instance.params))
     solve = partial(gn.solve, *instance, throw=True)
@@ -60,7 +60,7 @@ def charging() -> Iterator[Row]:
     def difference(found: np.ndarray) -> float:
         return np.abs(x - found[: x.size]).max()
 
-    closer = (by_piqp(gap=gap) for gap in np.logspace(-12, -20, 9))
+    closer = (by_piqp(iterations=count) for count in range(10, 250))
     rivals = {f"within {_KILOWATTS:g} kW": next(f for f in closer if difference(f()) <= _KILOWATTS)}
     found = race({"ours": solve, **rivals, "at its defaults": by_piqp()}, rounds=2)
     ours = found.pop("ours")
@@ -116,7 +116,7 @@ def _against_daqp(n: int, count: int, players: int) -> Row:
             "theirs": lambda: [p.solve(solver_options={"primal_tol": 1e-9}).x for p in built],
         }
         found = race(runs, 3)
-    whole = FlatGame([n], [], lambda x, p: p.A @ x - p.b, -ones, ones, ones)
+    whole = FlatGame([n], [], lambda x, p, _=None: p.A @ x - p.b, -ones, ones, ones)
     residual = judge(whole, lambda x, p: p.Q @ x + p.c)
     ours, peer = (
         f"{1e3 * t.median / count:.3g} ms a game, "
