@@ -20,6 +20,9 @@ class Precision(NamedTuple):
     rho_max: float  # Above this penalty, the objective is lost in the penalty's rounding.
     ridge: float  # The least damping of a variable, which keeps a step along a continuum short.
     damping: float  # The least damping of a multiplier, which allows for redundant constraints.
+    # The power of `least_damping`'s ratio. A half evens out the two halves of a step, which float32
+    # needs to follow a faint curvature. float64 does not, and its degenerate games take far longer.
+    balance: float
     stiffness: float  # The penalty that holds a constraint in a test of curvature.
     flat: float  # Relative curvature above minus this is no evidence of a saddle.
 
@@ -43,6 +46,7 @@ _DOUBLE = Precision(
     rho_max=1e12,
     ridge=1e-11,
     damping=1e-8,
+    balance=0.25,
     stiffness=1e8,
     flat=1e-6,
 )
@@ -61,6 +65,7 @@ _SINGLE = Precision(
     rho_max=1e4,
     ridge=1e-6,
     damping=1e-4,
+    balance=0.5,
     stiffness=1e3,
     flat=1e-3,
 )

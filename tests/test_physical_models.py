@@ -9,6 +9,7 @@ import pytest
 from physical import MODELS
 
 import jaxgnep as gn
+from jaxgnep._platform.threads import enable_x64
 
 DRAWS = 12
 # The hardest of the first hundred draws, beyond those.
@@ -64,6 +65,23 @@ class TestFromOrdinaryStarts:
             for seed, solution in solutions(name, start).items()
         }
         assert not above(200, counts)
+
+
+@pytest.mark.parametrize("start", ["zeros", "guess"])
+def test_float32_follows_a_faint_curvature_down_to_the_gradients_rounding(start):
+    def roundings(seed):
+        guess, params, answer = instance("execution", seed)
+        x0 = jax.tree.map(STARTS[start], guess)
+        with enable_x64(False):
+            solution = gn.solve(MODELS["execution"].game, x0, params, throw=True)
+        assert solution.x[0].dtype == np.float32
+        # The trade that moves a marginal cost by the last bit of the price.
+        shares = np.spacing(np.float32(params["price"])) / (
+            2 * (params["temporary"] + params["permanent"])
+        )
+        return np.abs(np.asarray(solution.x[0]) - answer).max() / shares
+
+    assert not above(10, {seed: roundings(seed) for seed in range(60)})
 
 
 def gradient_errors(name):

@@ -111,7 +111,7 @@ def test_a_step_that_repeats_itself_is_stretched_but_not_across_zero():
 )
 def test_the_stopping_test_wants_small_relative_errors_and_a_short_step(objective, x, step, passes):
     def verdict(kkt, gauge, scales):
-        steps = Steps(jnp.full(1, step), jnp.ones(1), jnp.ones(1, bool), jnp.array(True))
+        steps = Steps(jnp.full(1, step), jnp.ones(1), jnp.ones(1, bool), jnp.array(True), jnp.ones(()))
         return Verdict.at(kkt, gauge, scales, steps, 1e-8).passes
 
     assert at(verdict, objective, [x]) == passes

@@ -35,7 +35,7 @@ def judge(
     newton = state.newton.after(residual, fall, search.is_bent, kkt.problem.precision.tol)
     state = replace(state, scales=scales, newton=select(accepted & in_newton, newton, state.newton))
     stuck = (in_newton & state.newton.is_stuck) | (~accepted & search.is_exhausted)
-    trial = Trial(kkt, scales, residual, is_usable, accepted, accepted, stuck, False)
+    trial = Trial(kkt, scales, residual, fall, is_usable, accepted, accepted, stuck, False)
     trial = trial._replace(is_stuck=stuck | is_blocked(state, trial))
     if state.plan.has_interior:
         trial = _in_interior(state, trial, old)

@@ -62,6 +62,7 @@ class Trial(NamedTuple):
     kkt: KKT
     scales: Scales
     residual: Float[Array, " n+m"]  # The natural one, in `scales`.
+    fall: Float[Array, ""]  # Its norm over the last iterate's, both in that one's scales.
     is_usable: Bool[Array, ""]  # Finite, and not merely a point to be surveyed.
     is_accepted: Bool[Array, ""]
     is_renewed: Bool[Array, ""]  # Its scales are taken over: in the outer loop, only now and then.

@@ -22,7 +22,7 @@ _REMAINDER = 10  # And while the next one, at the present rate, would be over so
 # default, a violation must be within this part of it.
 _STRICTER = 0.1
 _ROUNDING = 2  # A gradient within so many `eps` of its terms is zero.
-_SHRINKS = 0.95  # They go on only while each is at most this part of the last.
+_SHRINKS = 0.95  # They go on only while each, and its error, is at most this part of the last.
 
 
 def examine(state: Iteration, before: Iteration, trial: Trial) -> tuple[Iteration, "Verdict"]:
@@ -39,7 +39,7 @@ def examine(state: Iteration, before: Iteration, trial: Trial) -> tuple[Iteratio
         if state.is_soft is not False:
             is_telling &= ~state.is_soft
         step = search.full_step(kkt.problem, before.scales.lengths)
-        steps = Steps(step, search.last_move, state.is_marching, is_telling)
+        steps = Steps(step, search.last_move, state.is_marching, is_telling, trial.fall)
         return Verdict.at(kkt, state.gauge, trial.scales, steps, record.tol)
 
     is_wanted = (may_pass | is_reported) & trial.is_usable & ~record.done
@@ -56,6 +56,7 @@ class Steps(NamedTuple):
     earlier: Float[Array, " n"]
     was_marching: Bool[Array, " n"]
     is_telling: Bool[Array, ""]
+    fall: Float[Array, ""]  # Of the error over the last one, as in `Trial`.
 
     @property
     def rate(self) -> Float[Array, ""]:
@@ -110,7 +111,10 @@ class Verdict(NamedTuple):
         is_unsettled |= (distance > tol) | (jnp.abs(steps.last) * steps.rate > _REMAINDER * tol)
         plain = paper_residuals(kkt, point.bound_multipliers)
         aim = jnp.where(plain.largest > tol, _FINEST * precision.eps, jnp.inf)
-        is_improvable = (relative.largest > jnp.minimum(aim, _AIM * tol)) | is_unsettled.any()
+        is_rough = (relative.largest > jnp.minimum(aim, _AIM * tol)) & (steps.fall < _SHRINKS)
+        is_improvable = (is_rough | is_unsettled.any()) & (steps.rate < _SHRINKS)
+        # Damped steps along a faint curvature do not shrink, but unlike noise they lower the error.
+        is_creeping = (steps.fall < 1) & jnp.any(distance > tol)
 
         def reported(relative: Array, plain: Array) -> Array:
             return jnp.where((relative <= tol) == (plain < relative), plain, relative)
@@ -121,7 +125,7 @@ class Verdict(NamedTuple):
             residuals=jax.tree.map(reported, relative, plain),
             is_marching=is_marching,
             passes=passes,
-            is_final=passes & ~(is_improvable & (steps.rate < _SHRINKS)),
+            is_final=passes & ~(is_improvable | is_creeping),
             is_blind=scales.objective + kkt.absolute.times_b(holds.astype(size.dtype)) == 0,
         )
 

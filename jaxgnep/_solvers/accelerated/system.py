@@ -50,7 +50,7 @@ def least_damping(problem: Problem, scales: Scales, last: Float[Array, " n+m"]) 
     work = (last / scales.unknowns) ** 2 * (scales.equations * scales.unknowns / costs)
     of_x, of_rows = halves(work, problem.lower.size)
     ratio, precision = of_x.sum() / of_rows.sum(), problem.precision
-    balanced = precision.damping * jnp.where(ratio < jnp.inf, ratio, 1) ** 0.25
+    balanced = precision.damping * jnp.where(ratio < jnp.inf, ratio, 1) ** precision.balance
     return jnp.clip(balanced, _LEAST_DAMPING * precision.eps, _MOST_DAMPING)
 
 
