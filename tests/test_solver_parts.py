@@ -50,7 +50,7 @@ def _direction(kkt, gauge, scales):
     none = jnp.zeros(())
     damping = Damping(jnp.zeros_like(kkt.unknowns), none + 1e-8, none)
     system = newton_system(kkt, scales, smoothed(kkt, scales, none), damping)
-    extra, is_bent = bend(kkt, scales, system, jnp.full_like(kkt.x, 0.3), jnp.array(True))
+    extra, is_bent = bend(kkt, kkt.jacobian, scales, system, jnp.full_like(kkt.x, 0.3), jnp.array(True))
     return kkt.jacobian.solve(bent(system, scales, extra))[0][0], is_bent.any()
 
 

@@ -27,13 +27,14 @@ class ChainJacobian(StructuredJacobian):
     b: Float[Array, "count window rows"]
     a: Float[Array, "count rows window"]
     chain: Chain = eqx.field(static=True)
+    ready: tuple[Float[Array, " m"], Blocks] | None = None  # Weights, and their `_penalised`.
 
     @property
     def sizes(self) -> tuple[int, int]:
         return self.chain.variables.size, self.chain.rows.size
 
     def transpose(self) -> Self:
-        return replace(self, h=self.h.mT, b=self.a.mT, a=self.b.mT)
+        return replace(self, h=self.h.mT, b=self.a.mT, a=self.b.mT, ready=None)
 
     def times_h(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
         return self.chain.add_up(times(self.h, self.chain.windows(vector)))
@@ -46,6 +47,9 @@ class ChainJacobian(StructuredJacobian):
 
     def diagonal(self) -> Float[Array, " n"]:
         return self.chain.add_up(jnp.diagonal(self.h, axis1=1, axis2=2))
+
+    def ready_for(self, weights: Float[Array, " m"]) -> Self:
+        return replace(self, ready=(weights, self._penalised(weights)))
 
     def solve(self, system: NewtonSystem) -> tuple[Direction, Resolve]:
         """Each stage's variables become an affine function of those that it inherits."""
@@ -125,6 +129,8 @@ class ChainJacobian(StructuredJacobian):
 
     def _penalised(self, weights: Float[Array, " m"]) -> Blocks:
         """Each stage's part of `H + B weights A`."""
+        if self.ready is not None and self.ready[0] is weights:
+            return self.ready[1]
         return self.h + (self.b * self.chain.rows.split(weights)[:, None, :]) @ self.a
 
     def _own(self, players: Partition, matrices: Blocks) -> Blocks:

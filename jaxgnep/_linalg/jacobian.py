@@ -82,6 +82,10 @@ class Jacobian(eqx.Module):
     def diagonal(self) -> Float[Array, " n"]:
         """The diagonal of `H`."""
 
+    def ready_for(self, weights: Float[Array, " m"]) -> Self:
+        """With the work done that `solve` and `is_definite` share, if both get these `weights`."""
+        return self
+
     @abc.abstractmethod
     def solve(self, system: NewtonSystem) -> tuple[Direction, Resolve]:
         """`(dx, dy)` from one factorization, and a function that uses it again."""

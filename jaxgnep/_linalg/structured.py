@@ -1,5 +1,6 @@
 """What all Jacobians with structure have in common."""
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -56,5 +57,7 @@ class StructuredJacobian(Jacobian):
 def times(
     matrices: Float[Array, "... i j"], vectors: Float[Array, "... j"]
 ) -> Float[Array, "... i"]:
-    """Written out, so that XLA fuses it with whatever makes the matrices and stores none."""
-    return jnp.sum(matrices * jnp.broadcast_to(vectors[..., None, :], matrices.shape), axis=-1)
+    """Each matrix times its own vector, or all times one."""
+    stack = tuple(range(vectors.ndim - 1))
+    summed = (matrices.ndim - 1,), (vectors.ndim - 1,)
+    return jax.lax.dot_general(matrices, vectors, (summed, (stack, stack)))

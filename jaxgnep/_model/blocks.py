@@ -46,6 +46,7 @@ class Block(eqx.Module):
     constraint_functions: tuple[Traced, ...]
     start: int = eqx.field(static=True)
     rows: int = eqx.field(static=True)  # Of each player.
+    is_affine: bool = eqx.field(static=True)  # All its constraints are known to be.
     run: Run
 
     @property
@@ -70,7 +71,8 @@ class Block(eqx.Module):
         if not self.rows:
             return jnp.zeros((0, x.size), x.dtype)
         jacobian = jax.jacrev if self.rows < x.size else jax.jacfwd
-        return whole(jacobian(self._constraints)(x, i))
+        # At a fixed point, nothing made from these depends on `x`, so XLA makes it only once.
+        return whole(jacobian(self._constraints)(jnp.zeros_like(x) if self.is_affine else x, i))
 
     def _full_gradient(
         self, cost: Callable[[Array], Any], x: Array, i: Index, multipliers: Float[Array, " rows"]

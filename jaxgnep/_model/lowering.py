@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._linalg.limit import DenseLimit
 from .._partition import Even, Owned, Partition
+from .._platform.affine import is_affine
 from .._platform.meshes import whole
 from .._platform.shards import Axes, vary, varying_axes
 from .._platform.tracing import is_traced
@@ -31,6 +32,7 @@ class _Function(NamedTuple):
     call: Traced | None
     shapes: PyTree
     axes: Axes = frozenset()  # Of a `shard_map`, along which its values differ.
+    is_affine: bool = True
 
 
 class _IgnoreIndex(eqx.Module):
@@ -89,9 +91,9 @@ def lower_dense(game: Game, x0: PyTree, params: PyTree) -> tuple[BlockProblem, L
             trace(player.eq, f"`eq` of {who}", members),
             *(absent if game.variational else shared),
         ]
-        calls, packing = _joined(constraints, members)
+        calls, packing, affine = _joined(constraints, members)
         assert aim.call is not None
-        parts = aim.call, calls, start, packing.size
+        parts = aim.call, calls, start, packing.size, affine
         if isinstance(player, Owners):
             run = Owned(aim.shapes.size, owner_of(game, key, x0, params))
             blocks.append(OwnersBlock(*parts, run))
@@ -102,7 +104,8 @@ def lower_dense(game: Game, x0: PyTree, params: PyTree) -> tuple[BlockProblem, L
             blocks.append(PlayerBlock(*parts, Even(strategy.count, strategy.size), members))
         packings.append(packing)
         start += strategy.count * strategy.size
-    calls, common = _joined(absent + (shared if game.variational else absent), None)
+    calls, common, affine = _joined(absent + (shared if game.variational else absent), None)
+    of_all = PlayerBlock(None, calls, 0, common.size, affine, Even(1, start))
     layout = replace(layout, constraints=(*packings, common))
 
     bounds = [player_bounds(game, key, x0, params) for key in keys(game.players)]
@@ -127,7 +130,7 @@ def lower_dense(game: Game, x0: PyTree, params: PyTree) -> tuple[BlockProblem, L
         dense_limit=DenseLimit(game.dense_limit),
         has_upper=any(game.players[key].upper is not None for key in keys(game.players)),
         blocks=tuple(blocks),
-        shared=PlayerBlock(None, calls, 0, common.size, Even(1, start)) if common.size else None,
+        shared=of_all if common.size else None,
     )
     return problem, layout
 
@@ -215,7 +218,8 @@ def _trace(
         return Packing.of(value).pack(value, x.dtype)
 
     index = None if members is None else jnp.arange(1)[0]
-    return _Function(eqx.filter_closure_convert(flat, x, index), shapes, axes)
+    call = eqx.filter_closure_convert(flat, x, index)
+    return _Function(call, shapes, axes, is_affine(call))
 
 
 def _check_real(value: PyTree, what: str) -> None:
@@ -230,9 +234,11 @@ def _check_real(value: PyTree, what: str) -> None:
 
 def _joined(
     constraints: list[_Function], members: int | None
-) -> tuple[tuple[Traced, ...], Packing]:
+) -> tuple[tuple[Traced, ...], Packing, bool]:
+    """The functions, their rows, and whether all are affine."""
     packing = Packing.of(tuple(function.shapes for function in constraints), members)
-    return tuple(function.call for function in constraints if function.call is not None), packing
+    calls = tuple(function.call for function in constraints if function.call is not None)
+    return calls, packing, all(function.is_affine for function in constraints)
 
 
 def _equalities(packing: Packing) -> Bool[Array, " rows"]:

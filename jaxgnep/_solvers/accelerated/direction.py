@@ -28,8 +28,9 @@ def advance(state: Iteration, trial: Trial, is_wanted: Bool[Array, ""]) -> Itera
     least = least_damping(kkt.problem, scales, state.search.direction)
     damping = Damping(pull, least, _to_zero(state, trial))
     system = newton_system(kkt, scales, equation, damping)
-    extra, is_bent = bend(kkt, scales, system, state.search.bent_radius, is_wanted)
-    direction, resolve = kkt.jacobian.solve(bent(system, scales, extra))
+    jacobian = kkt.jacobian.ready_for(system.weights)
+    extra, is_bent = bend(kkt, jacobian, scales, system, state.search.bent_radius, is_wanted)
+    direction, resolve = jacobian.solve(bent(system, scales, extra))
 
     def for_targets(targets: Pairs) -> Direction:
         equation = state.interior.equation(kkt, scales, targets)

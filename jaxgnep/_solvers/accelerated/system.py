@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 from ..._control import bounded_loop, in_any_member, when_any
 from ..._kkt.linearization import KKT
 from ..._kkt.scales import Scales, mean_costs
-from ..._linalg.jacobian import NewtonSystem
+from ..._linalg.jacobian import Jacobian, NewtonSystem
 from ..._partition import halves, tail
 from ..._problem import Problem
 from ..complementarity import Equation
@@ -78,6 +78,7 @@ def newton_system(kkt: KKT, scales: Scales, equation: Equation, damping: Damping
 
 def bend(
     kkt: KKT,
+    jacobian: Jacobian,
     scales: Scales,
     system: NewtonSystem,
     radius: Float[Array, " n"],
@@ -88,7 +89,7 @@ def bend(
     First each of its variables gets the curvature at which it alone would move by `radius`. If
     that is not enough, all of them are shifted by more and more.
     """
-    variables, precision, jacobian = kkt.problem.variables, kkt.problem.precision, kkt.jacobian
+    variables, precision = kkt.problem.variables, kkt.problem.precision
     balance = kkt.problem.where_minimising(scales.balance)
 
     def search(may_bend: Bool[Array, ""]) -> Bend:
