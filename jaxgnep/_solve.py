@@ -36,8 +36,8 @@ def solve(
 ) -> Solution:
     """Find a KKT point of a game, in one compiled program.
 
-    Works under `jit`, `vmap`, `grad`, `jvp` and `scan`. The program is compiled once for each
-    game and each set of shapes, so build the game once and put what varies in `params`.
+    Works under `jit`, `vmap`, `grad`, `jvp` and `scan`. The program is compiled for each game
+    and each set of shapes, so build the game once and put what varies in `params`.
 
     Args:
         game: The `Game`.

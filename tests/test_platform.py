@@ -36,13 +36,25 @@ def test_only_little_work_is_compiled_in_haste(monkeypatch, function, size, opti
     assert (compiler._HASTE in asked) == hasty
 
 
+def test_a_program_that_is_called_often_is_optimised_once(monkeypatch):
+    monkeypatch.setattr(compiler, "runs_to_repay", lambda program: 40)
+    for options in compiler._HASTE, compiler._OLDER_GENERATOR:
+        compiler._if_known(options)
+    double, compiled_at = compiler.compiled(lambda x: 2 * x), []
+    for call in range(200):
+        with compilations() as built:
+            assert np.asarray(double(np.array(1.0 * call))) == 2 * call
+        compiled_at += [call] * len(built)
+    assert compiled_at == [0, 80]
+
+
 def test_a_loop_of_unknown_length_in_the_game_is_not_light():
     def cost(x, p):
         return (x[0] - jax.lax.while_loop(lambda y: y < p, lambda y: y + 1, 0.0)) ** 2
 
     def is_light(cost):
         program = jax.make_jaxpr(lambda p: gn.solve(gn.Game([gn.Player(cost)]), [0.0], p))(3.0)
-        return not compiler.repays_optimising(program, 32)
+        return compiler.runs_to_repay(program) >= 32
 
     assert is_light(lambda x, p: (x[0] - p) ** 2) and not is_light(cost)
 

@@ -50,7 +50,9 @@ def _direction(kkt, gauge, scales):
     none = jnp.zeros(())
     damping = Damping(jnp.zeros_like(kkt.unknowns), none + 1e-8, none)
     system = newton_system(kkt, scales, smoothed(kkt, scales, none), damping)
-    extra, is_bent = bend(kkt, kkt.jacobian, scales, system, jnp.full_like(kkt.x, 0.3), jnp.array(True))
+    extra, is_bent = bend(
+        kkt, kkt.jacobian, scales, system, jnp.full_like(kkt.x, 0.3), jnp.array(True)
+    )
     return kkt.jacobian.solve(bent(system, scales, extra))[0][0], is_bent.any()
 
 
@@ -111,7 +113,9 @@ def test_a_step_that_repeats_itself_is_stretched_but_not_across_zero():
 )
 def test_the_stopping_test_wants_small_relative_errors_and_a_short_step(objective, x, step, passes):
     def verdict(kkt, gauge, scales):
-        steps = Steps(jnp.full(1, step), jnp.ones(1), jnp.ones(1, bool), jnp.array(True), jnp.ones(()))
+        steps = Steps(
+            jnp.full(1, step), jnp.ones(1), jnp.ones(1, bool), jnp.array(True), jnp.ones(())
+        )
         return Verdict.at(kkt, gauge, scales, steps, 1e-8).passes
 
     assert at(verdict, objective, [x]) == passes

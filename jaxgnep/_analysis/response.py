@@ -19,6 +19,7 @@ from .._model.lowering import owner_of
 from .._model.players import Operator, Owners
 from .._model.responses import Seat, member_of, response_games
 from .._platform.chunks import map_in_chunks
+from .._platform.hardware import Hardware
 from .._problem import Problem
 from .._task import Lowered, Task
 from .alike import OneOf, Traced, chosen
@@ -158,6 +159,10 @@ def _of_players(problem: Problem, rows: Array, variables: Array) -> Float[Array,
 def each_member(function: Callable[[Any], Any], members: int | None) -> Any:
     if members is None:
         return function(None)
+    if members <= _CHUNK and not Hardware.current().is_accelerator:
+        return jax.lax.map(
+            function, jnp.arange(members)
+        )  # So few would not repay `vmap`'s compile.
     return map_in_chunks(function, jnp.arange(members), _CHUNK)
 
 

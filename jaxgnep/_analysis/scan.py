@@ -29,6 +29,7 @@ def scan(
     problem: Problem,
     cost: Callable[[Array], Array],
     x: Float[Array, " n"],
+    its_cost: Float[Array, ""],
     lengths: Float[Array, " n"],
     chosen: Int[Array, " k"],
 ) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
@@ -56,7 +57,7 @@ def scan(
             is_good &= jnp.all(jnp.abs(problem.violation(constraints)) <= violation)
             return select(is_good, _Walk(position, value, 2 * step), now._replace(step=step / 4))
 
-        return fori_loop(_STEPS, advance, _Walk(x[j], cost(x), _FIRST_STEP * lengths[j]))
+        return fori_loop(_STEPS, advance, _Walk(x[j], its_cost, _FIRST_STEP * lengths[j]))
 
     signs = jnp.array([-1, 1], x.dtype)
     walks = jax.vmap(lambda j: jax.vmap(lambda sign: walk(j, sign))(signs))(chosen)

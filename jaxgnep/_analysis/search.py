@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
+from .._control import select
 from .._kkt.active import ActiveSet, way_down
-from .._kkt.linearization import KKT
-from .._kkt.scales import measured
-from .._problem import Problem
+from .._kkt.linearization import KKT, first_known
+from .._kkt.scales import Gauge, Scales
 from .._solution import Status
 from .._task import Lowered
 from .context import InContext, Response, Sizes
@@ -43,20 +43,29 @@ def search_alone(
     runs = jax.lax.map(lambda x: alone.moved(problem, x).run(), starts)  # `vmap` compiles longer.
 
     reached = KKT(problem, runs.point.x[0], runs.point.multipliers[0])
-    _, scales = measured(reached, runs.point.bound_multipliers[0] != 0)
+    scales = Scales.at(reached, Gauge.of(problem, first_known(sizes.lengths, 1.0)))
     is_saddle = jnp.any(way_down(reached, scales, ActiveSet.at(reached, scales).active) != 0)
     # The solver does not count a saddle as solved, but the search has done its job there.
     has_ended = runs.solved | (is_saddle & (runs.residuals.largest <= runs.tol))
-    costs = jnp.where(runs.solved, jax.vmap(cost)(runs.point.x), jnp.inf)
-    best, lowest = runs.point.x[jnp.argmin(costs)], costs.min()
 
-    base = _without_residue(cost, own, reached.x, scales.lengths, problem, tol)
-    level = jnp.minimum(cost(own), cost(base))
+    # Near the minimum of x² nothing but x itself gives a scale, so no x but zero would pass. Where
+    # the response has zeros, the strategy gets them too, if that is only what solvers leave over.
+    is_zero = (reached.x == 0) & (own != 0)
+    zeroed = jnp.where(is_zero, 0, own)
+    far = jnp.where(is_zero, jnp.sign(own) * jnp.minimum(scales.lengths, 1), own)
+    # In one call, so that the objective is compiled once for all of them.
+    costs = jax.vmap(cost)(jnp.vstack([own, zeroed, problem.inside(far, 0.0), runs.point.x]))
+    (of_own, of_zeroed, of_far), of_runs = costs[:3], jnp.where(runs.solved, costs[3:], jnp.inf)
+    is_residue = jnp.abs(of_own - of_zeroed) <= tol * (of_far - of_zeroed)
+    base, of_base = select(is_residue, (zeroed, of_zeroed), (own, of_own))
+    best, lowest = runs.point.x[jnp.argmin(of_runs)], of_runs.min()
+
+    level = jnp.minimum(of_own, of_base)
     rounding = _ROUNDING * problem.precision.eps * (jnp.abs(level) + sizes.costs.sum())
     allowed = tol * sizes.costs.sum() / jnp.maximum(sizes.counts.sum(), 1)
     allowed += sizes.owed.sum() + rounding
     faintest = jnp.argsort(jnp.where(problem.is_fixed, jnp.inf, sizes.costs))[:_SCANNED]
-    positions, values = scan(problem, cost, base, sizes.lengths, faintest)
+    positions, values = scan(problem, cost, base, of_base, sizes.lengths, faintest)
     its_own = (tol * sizes.costs + sizes.owed)[faintest] + rounding
     its_own += sizes.noise[faintest] * jnp.abs(positions - base[faintest])
     values = jnp.where(is_feasible & (level - values > its_own), values, jnp.inf)
@@ -65,31 +74,12 @@ def search_alone(
     lowest = jnp.minimum(lowest, values[k])
 
     # A search that ends above a feasible strategy has left its valley, and shows nothing.
-    is_lost = is_feasible & (lowest > cost(own) + allowed)
+    is_lost = is_feasible & (lowest > of_own + allowed)
     return Response(
         strategy=best,
-        gain=cost(own) - lowest,
+        gain=of_own - lowest,
         is_content=(level - lowest <= allowed) & (values[k] == jnp.inf),
         success=has_ended[:3].all() & ~is_lost & ~jnp.any(runs.status == Status.diverged),
         second_order=has_ended[0] & ~is_saddle,
         is_complete=runs.solved.all(),
     )
-
-
-def _without_residue(
-    cost: Callable[[Array], Array],
-    own: Float[Array, " n"],
-    response: Float[Array, " n"],
-    lengths: Float[Array, " n"],
-    problem: Problem,
-    tol: Float[Array, ""],
-) -> Float[Array, " n"]:
-    """`own` with zeros where `response` has them, if it differs only by what solvers leave over.
-
-    Near the minimum of x² nothing but x itself gives a scale, so no x but zero would pass.
-    """
-    is_zero = (response == 0) & (own != 0)
-    base = jnp.where(is_zero, 0, own)
-    moved = jnp.where(is_zero, jnp.sign(own) * jnp.minimum(lengths, 1), own)
-    rise = cost(problem.inside(moved, 0.0)) - cost(base)
-    return jnp.where(jnp.abs(cost(own) - cost(base)) <= tol * rise, base, own)

@@ -11,7 +11,7 @@ import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._model.game import Game
-from .._platform.compiler import repays_optimising
+from .._platform.compiler import runs_to_repay
 from .._solution import Solution
 from .._solvers.base import Solver
 from .._task import Lowered, Task, common_solver
@@ -71,7 +71,7 @@ class Training(eqx.Module):
         history = jnp.zeros(steps + 1, value.dtype), jnp.zeros(steps + 1, jnp.int32)
         best = weights, starts, jnp.zeros((), int)
         state = State(weights, optimizer.init(weights), best, starts, *history)
-        return state, repays_optimising(program, steps + 1)
+        return state, steps + 1 > runs_to_repay(program)
 
     def value(self, weights: PyTree, starts: Solution) -> tuple[Float[Array, ""], Solution]:
         return _mean_loss(self, self._project(weights), starts)

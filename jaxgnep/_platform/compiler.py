@@ -35,7 +35,8 @@ REMEMBERED = 64  # Signatures, which keep static fields alive.
 def compiled(function: Callable[P, T], optimised: bool | None = None) -> Callable[P, T]:
     """Also asks for full precision in matrix products, which accelerators do not default to.
 
-    By default it is `optimised` if that would pay within a few dozen runs.
+    By default it is `optimised` if that would pay within a few dozen runs, or else once it has run
+    often enough to have paid twice over. Calls are counted, not timed, so that a script repeats.
     """
 
     def traced(hardware: Hardware, *args: Any, **kwargs: Any) -> T:
@@ -54,18 +55,19 @@ def compiled(function: Callable[P, T], optimised: bool | None = None) -> Callabl
         options = dict(_if_known(_OLDER_GENERATOR) + (_if_known(_HASTE) if hasty else ()))
         return eqx.filter_jit(sharing_its_trace, compiler_options=options)  # type: ignore[call-overload]
 
-    is_light: dict[Hashable, bool] = {}
+    hasty_calls: dict[Hashable, float] = {}  # How many are left.
 
     def is_hasty(hardware: Hardware, *args: Any, **kwargs: Any) -> bool:
         if optimised is not None:
             return not optimised
         key = signature((args, kwargs))
-        if (light := is_light.get(key)) is None:
-            if len(is_light) >= REMEMBERED:
-                is_light.clear()
-            program = eqx.filter_make_jaxpr(plain)(hardware, *args, **kwargs)[0]
-            light = is_light[key] = not repays_optimising(program, _RUNS)
-        return light
+        if (left := hasty_calls.get(key)) is None:
+            if len(hasty_calls) >= REMEMBERED:
+                hasty_calls.clear()
+            runs = runs_to_repay(eqx.filter_make_jaxpr(plain)(hardware, *args, **kwargs)[0])
+            left = 0 if runs < _RUNS else 2 * runs
+        hasty_calls[key] = left - 1
+        return left > 0
 
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         hardware = Hardware.current()
@@ -82,8 +84,9 @@ def compiled(function: Callable[P, T], optimised: bool | None = None) -> Callabl
     return call
 
 
-def repays_optimising(program: Program, runs: int) -> bool:
-    return runs * entries_read(program) > _REPAYS * operations(program)
+def runs_to_repay(program: Program) -> float:
+    """The time that it takes to optimise it."""
+    return _REPAYS * operations(program) / max(entries_read(program), 1)
 
 
 @functools.cache
