@@ -26,7 +26,7 @@ def in_blocks(
     needs = _needs(shapes_of(batched, 1), shapes_of(common), mesh)
     chunk = chunk or default_chunk(needs, may_be_differentiated=False)
     queues = mesh.size if needs.can_be_shared_out else 1
-    threads = min(_most_threads(needs, mesh), max(1, size // (chunk * queues)))
+    threads = min(_most_threads(needs, mesh), max(1, -(-size // (chunk * queues))))
     block = Block.of(needs, chunk, -(-size // (threads * queues)))
     batched = jax.tree.map(np.asarray, batched)
     if needs.can_be_shared_out:
