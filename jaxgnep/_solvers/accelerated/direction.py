@@ -40,7 +40,7 @@ def advance(state: Iteration, trial: Trial, is_wanted: Bool[Array, ""]) -> Itera
     def corrected() -> tuple[Interior, Softening, Direction, Array]:
         centring = softening.least_centring(exact, state.interior)
         interior, step, length = state.interior.corrected(
-            kkt, direction, for_targets, trial.error, centring
+            kkt, scales, direction, for_targets, trial.error, centring
         )
         harder, growth = softening.after(exact, state.interior, step[0], length)
         return interior.credited(growth), harder, step, length

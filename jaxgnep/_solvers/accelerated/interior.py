@@ -121,6 +121,7 @@ class Interior(NamedTuple):
     def corrected(
         self,
         kkt: KKT,
+        scales: Scales,
         predictor: Direction,
         solve: Callable[[Pairs], Direction],
         error: Float[Array, ""],
@@ -155,6 +156,8 @@ class Interior(NamedTuple):
         length, mu = jnp.minimum(longest, 1), mean(gaps * forces)
         reached = mean((gaps + length * of_gaps) * (forces + length * of_forces))
         unbalanced = jnp.abs(kkt.gradient - self.forces[:n] + self.forces[n:])
+        # Its rounding would keep the products from zero, and degenerate pairs at their root.
+        unbalanced = jnp.maximum(unbalanced - _ROUNDING * precision.eps * scales.gradient, 0)
         lag = _LAG * mean(jnp.append(jnp.tile(unbalanced * kkt.gap, 2), 0 * self.slacks))
         centring = jnp.where(mu > 0, jnp.clip(jnp.maximum((reached / mu) ** 3, lag / mu), 0, 1), 0)
         targets = (
