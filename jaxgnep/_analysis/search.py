@@ -8,8 +8,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from .._control import select
 from .._kkt.active import ActiveSet, way_down
-from .._kkt.linearization import KKT, first_known
-from .._kkt.scales import Gauge, Scales
+from .._kkt.linearization import KKT
+from .._kkt.scales import measured
 from .._solution import Status
 from .._task import Lowered
 from .context import InContext, Response, Sizes
@@ -43,7 +43,7 @@ def search_alone(
     runs = jax.lax.map(lambda x: alone.moved(problem, x).run(), starts)  # `vmap` compiles longer.
 
     reached = KKT(problem, runs.point.x[0], runs.point.multipliers[0])
-    scales = Scales.at(reached, Gauge.of(problem, first_known(sizes.lengths, 1.0)))
+    _, scales = measured(reached, runs.point.bound_multipliers[0] != 0)
     is_saddle = jnp.any(way_down(reached, scales, ActiveSet.at(reached, scales).active) != 0)
     # The solver does not count a saddle as solved, but the search has done its job there.
     has_ended = runs.solved | (is_saddle & (runs.residuals.largest <= runs.tol))
