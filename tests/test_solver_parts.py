@@ -141,6 +141,21 @@ def test_interior_steps_begin_on_the_central_path():
     assert_close(found / found[0], np.ones(3))
 
 
+@pytest.mark.parametrize(("imbalance", "least", "most"), [(2e-16, 0.0, 0.5), (1e-10, 0.99, 1.0)])
+def test_only_an_imbalance_beyond_rounding_holds_the_products_back(imbalance, least, most):
+    """The first variable is weakly active, and the second is far from its bound."""
+
+    def left(kkt, gauge, scales):
+        state = Interior.begin(kkt, scales, first_forces(kkt.problem))[0]
+        state = state._replace(forces=jnp.array([1e-10, 1e-20, 0, 0]))
+        halfway = jnp.array([-0.5e-10, 0]), kkt.multipliers
+        return state.corrected(kkt, scales, halfway, lambda _: halfway, 1e-10)[0].left
+
+    point, goal = [1e-10, 1 + imbalance], np.array([0.0, 1.0])
+    found = at(left, lambda x: (x - goal) ** 2 / 2, point, lower=0.0)
+    assert least <= found <= most
+
+
 def test_the_safeguards_subproblem_is_the_papers():
     """For min x with x >= 1 and u = 0, the augmented Lagrangian has its multiplier at rho g."""
 

@@ -24,7 +24,7 @@ def is_affine(closure: Any) -> bool:
 
 def _varying_results(program: Program, inputs: Sequence[bool]) -> list[bool] | None:
     """Which results depend on the marked `inputs`, or `None` if something may not be affine."""
-    body = getattr(program, "jaxpr", program)
+    body: Program = getattr(program, "jaxpr", program)
     varying = {id(each) for each, varies in zip(body.invars, inputs, strict=False) if varies}
     for equation in body.eqns:
         operands = [id(each) in varying for each in equation.invars]
