@@ -29,15 +29,13 @@ def first_stage(work: W) -> W | None:
     return work.common_path(work.game._is_often_hard)
 
 
-def in_stages(
-    function: Callable[..., tuple[T, Bool[Array, ""]]], optimised: bool | None = None
-) -> Callable[..., T]:
+def in_stages(function: Callable[..., tuple[T, Bool[Array, ""]]], **how: Any) -> Callable[..., T]:
     """Compile a function of some work, which returns its result and whether all solves succeeded.
 
     Only a caller outside all transformations can look at that flag. Once the common path has
-    failed, calls with the same signature go straight to the whole program.
+    failed, calls with the same signature go straight to the whole program. `how` is for `compiled`.
     """
-    program = compiled(function, optimised)
+    program = compiled(function, **how)
     hard: set[Hashable] = set()
 
     def call(work: Work, *rest: Any) -> T:

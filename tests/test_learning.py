@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import DUOPOLY, MARKET, assert_close, duopoly_outputs, load
+from helpers import DUOPOLY, MARKET, assert_close, compilations, duopoly_outputs, load
 
 import jaxgnep as gn
 
@@ -100,6 +100,25 @@ def test_a_line_search_recovers_costs_beside_a_failing_observation():
         found = _fit_costs(optax.lbfgs(), np.array([14, 19, np.nan, 24]), steps=15, lower=0.5)
     assert_close(found.params["cost"], [2.0, 3.0, 4.5], 1e-4)
     assert found.solution.success.tolist() == [True, True, False, True]
+
+
+def test_a_line_search_solves_no_point_twice_and_compiles_only_in_its_first_step():
+    tried, compiled_by = [], []
+
+    def note(cost):
+        tried.append(tuple(np.asarray(cost).tolist()))
+        compiled_by.append(len(built))
+
+    def loss(solution, p):
+        jax.debug.callback(note, p["cost"])
+        return jnp.sum((solution.x[0] - cournot_outputs(np.array([2.0, 3.0, 4.5]), 14.0)) ** 2)
+
+    params, frozen = {"cost": np.full(3, 3.0), "demand": 14.0}, {"demand": True}
+    with compilations() as built:
+        found = gn.fit(COURNOT, START, params, loss, optax.lbfgs(), steps=6, frozen=frozen)
+    assert_close(found.params["cost"], [2.0, 3.0, 4.5], 1e-4)
+    assert len(set(tried)) == len(tried)
+    assert set(compiled_by[2:]) == {len(built)}
 
 
 @pytest.mark.slow

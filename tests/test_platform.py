@@ -36,16 +36,19 @@ def test_only_little_work_is_compiled_in_haste(monkeypatch, function, size, opti
     assert (compiler._HASTE in asked) == hasty
 
 
-def test_a_program_that_is_called_often_is_optimised_once(monkeypatch):
-    monkeypatch.setattr(compiler, "runs_to_repay", lambda program: 40)
+@pytest.mark.parametrize(
+    ("how", "needed", "expected"), [({}, 40, [0, 80]), ({}, 20, [0]), ({"runs": 1}, 20, [0, 40])]
+)
+def test_a_program_that_is_called_often_is_optimised_once(monkeypatch, how, needed, expected):
+    monkeypatch.setattr(compiler, "runs_to_repay", lambda program: needed)
     for options in compiler._HASTE, compiler._OLDER_GENERATOR:
         compiler._if_known(options)
-    double, compiled_at = compiler.compiled(lambda x: 2 * x), []
+    double, compiled_at = compiler.compiled(lambda x: 2 * x, **how), []
     for call in range(200):
         with compilations() as built:
             assert np.asarray(double(np.array(1.0 * call))) == 2 * call
         compiled_at += [call] * len(built)
-    assert compiled_at == [0, 80]
+    assert compiled_at == expected
 
 
 def test_a_loop_of_unknown_length_in_the_game_is_not_light():

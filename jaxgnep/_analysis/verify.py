@@ -1,6 +1,7 @@
 """Whether a point is an equilibrium."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -137,7 +138,7 @@ def best_response(
     return _best_response(task, position, int(search), as_key(key))
 
 
-@in_stages
+@partial(in_stages, runs=1)  # A game is solved far more often than it is verified.
 def _verify(task: Task, search: int, key: PRNGKeyArray) -> tuple[Verification, Array]:
     short, x = condensed(task.game, task.x0)
     context = Context(replace(task, game=short, x0=x), search, key)

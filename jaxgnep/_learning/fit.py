@@ -97,7 +97,7 @@ def fit(
             if progress:
                 bar.set_postfix(loss=float(state.losses[stop - 1]), refresh=False)
                 bar.update(stop - start)
-    if not is_traced(state.failures) and state.failures.any():
+    if not is_traced(state.failures) and np.any(np.asarray(state.failures)):
         message = f"{state.failures.sum()} solves failed and gave no gradient. See `Fit.failures`."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     weights, solution, _ = state.best

@@ -8,7 +8,7 @@ runs the update again.
 from collections.abc import Callable
 from functools import partial
 from itertools import count
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._platform.compiler import compiled
 
+T = TypeVar("T")
 Slope = tuple[Float[Array, ""], PyTree]  # A value and its gradient.
 Update = tuple[PyTree, optax.OptState]
 
@@ -53,7 +54,8 @@ def update(
         )
 
 
-def has_line_search(optimizer: optax.GradientTransformation, weights: PyTree) -> bool:
+def state_after_a_search(optimizer: optax.GradientTransformation, weights: PyTree) -> PyTree:
+    """Its shapes and dtypes, or `None` if the optimiser has no line search."""
     calls = []
 
     def value_fn(weights: PyTree) -> Array:
@@ -64,8 +66,21 @@ def has_line_search(optimizer: optax.GradientTransformation, weights: PyTree) ->
         here = jax.tree.leaves(weights)[0].sum(), weights
         return update(optimizer, optimizer.init(weights), weights, here, value_fn)
 
-    jax.eval_shape(step, weights)
-    return bool(calls)
+    _, state = jax.eval_shape(step, weights)
+    return state if calls else None
+
+
+def remembering_the_last(evaluate: Callable[[PyTree, Any], T]) -> Callable[[PyTree, Any], T]:
+    """A line search mostly ends at the last weights that it tried, where the next step begins."""
+    last: tuple[bytes, Any, T] | None = None
+
+    def call(weights: PyTree, starts: Any) -> T:
+        nonlocal last
+        if last is None or last[0] != _key(weights) or last[1] is not starts:
+            last = _key(weights), starts, evaluate(weights, starts)
+        return last[2]
+
+    return call
 
 
 def update_from_the_host(

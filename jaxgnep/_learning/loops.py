@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike, PyTree
 from .._platform.compiler import compiled
 from .._platform.tracing import is_transformed
 from .._stages import first_stage, in_stages
-from .line_search import has_line_search, update, update_from_the_host
+from .line_search import remembering_the_last, state_after_a_search, update, update_from_the_host
 from .training import State, Training
 
 # It takes the steps numbered from the first integer up to, but not including, the second.
@@ -24,13 +24,20 @@ _begin, _after = compiled(Training.begin), compiled(Training.after)
 def begin(
     training: Training, optimizer: optax.GradientTransformation, weights: PyTree, steps: int
 ) -> tuple[State, Advance]:
-    if is_transformed() or not has_line_search(optimizer, weights):
+    later = None if is_transformed() else state_after_a_search(optimizer, weights)
+    if later is None:
         state, is_long = _begin(training, optimizer, weights, steps)
         return state, partial(_loop(is_long), training, optimizer)
     state, is_long = _begin(first_stage(training) or training, optimizer, weights, steps)
-    return state, partial(
-        _from_the_host, partial(_evaluator(is_long), training), training, optimizer
-    )
+    state = state._replace(optimizer=jax.tree.map(_typed_like, later, state.optimizer))
+    evaluate = remembering_the_last(partial(_evaluator(is_long), training))
+    return state, partial(_from_the_host, evaluate, training, optimizer)
+
+
+def _typed_like(later: jax.ShapeDtypeStruct, first: Any) -> Any:
+    """Optax begins with weak types, for which each program would be compiled a second time."""
+    is_weak = getattr(first, "weak_type", False) and not later.weak_type
+    return np.asarray(first, later.dtype) if is_weak else first
 
 
 def _in_one_program(
@@ -55,7 +62,11 @@ def _from_the_host(
     def step(k: int, old: State) -> State:
         found = evaluate(old.weights, old.starts)
         asked = old.optimizer, old.weights, found.slope, lambda w: evaluate(w, found.starts).slope
-        return _after(training, np.asarray(k), old, found, update_from_the_host(optimizer, *asked))
+        if k + 1 < len(old.losses):
+            updated = update_from_the_host(optimizer, *asked)
+        else:  # The last step only records, and any update will do.
+            updated = found.slope[1], old.optimizer
+        return _after(training, np.asarray(k), old, found, updated)._replace(starts=found.starts)
 
     for k in range(start, stop):
         state = step(k, state)
@@ -69,4 +80,4 @@ def _loop(optimised: bool) -> Callable[..., State]:
 
 @cache
 def _evaluator(optimised: bool) -> Callable:
-    return in_stages(Training.evaluate, optimised)
+    return in_stages(Training.evaluate, optimised=optimised)

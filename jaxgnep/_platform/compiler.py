@@ -32,10 +32,12 @@ _RUNS = 32  # Of a program whose caller does not say.
 REMEMBERED = 64  # Signatures, which keep static fields alive.
 
 
-def compiled(function: Callable[P, T], optimised: bool | None = None) -> Callable[P, T]:
+def compiled(
+    function: Callable[P, T], optimised: bool | None = None, runs: int = _RUNS
+) -> Callable[P, T]:
     """Also asks for full precision in matrix products, which accelerators do not default to.
 
-    By default it is `optimised` if that would pay within a few dozen runs, or else once it has run
+    By default it is `optimised` if that would pay within so many `runs`, or else once it has run
     often enough to have paid twice over. Calls are counted, not timed, so that a script repeats.
     """
 
@@ -64,8 +66,8 @@ def compiled(function: Callable[P, T], optimised: bool | None = None) -> Callabl
         if (left := hasty_calls.get(key)) is None:
             if len(hasty_calls) >= REMEMBERED:
                 hasty_calls.clear()
-            runs = runs_to_repay(eqx.filter_make_jaxpr(plain)(hardware, *args, **kwargs)[0])
-            left = 0 if runs < _RUNS else 2 * runs
+            needed = runs_to_repay(eqx.filter_make_jaxpr(plain)(hardware, *args, **kwargs)[0])
+            left = 0 if needed < runs else 2 * needed
         hasty_calls[key] = left - 1
         return left > 0
 
