@@ -35,7 +35,8 @@ class Status(eqx.Enumeration):
     not_finite: Any = (
         "Not finite: a function or its derivative gave NaN or infinity, or the bounds or weights "
         "are invalid, or an `owner` is out of range. Check `params` and the start, and bound each "
-        "variable to its functions' domain."
+        "variable to its functions' domain. In float32, a quotient's derivatives overflow once its "
+        "divisor is as small as 1e-13: use float64."
     )
 
 
