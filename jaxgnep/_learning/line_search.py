@@ -76,8 +76,9 @@ def remembering_the_last(evaluate: Callable[[PyTree, Any], T]) -> Callable[[PyTr
 
     def call(weights: PyTree, starts: Any) -> T:
         nonlocal last
-        if last is None or last[0] != _key(weights) or last[1] is not starts:
-            last = _key(weights), starts, evaluate(weights, starts)
+        key = _key(weights)
+        if last is None or last[0] != key or last[1] is not starts:
+            last = key, starts, evaluate(weights, starts)
         return last[2]
 
     return call

@@ -66,6 +66,7 @@ def _from_the_host(
             updated = update_from_the_host(optimizer, *asked)
         else:  # The last step only records, and any update will do.
             updated = found.slope[1], old.optimizer
+        # `evaluate` knows its last starts by identity, which a compiled call would not keep.
         return _after(training, np.asarray(k), old, found, updated)._replace(starts=found.starts)
 
     for k in range(start, stop):
