@@ -1,7 +1,7 @@
 """What was released keeps working: its names, its arguments and what users stored with it.
 
-The files in `released/` were written by commit 390c00b, from the functions below. They are never
-written again.
+The files in `released/` were written by commit 390c00b, and those in `released/48d4327/` by that
+commit, from the functions below and from `stored.py`. They are never written again.
 """
 
 import dataclasses
@@ -14,12 +14,16 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
+import stored as picklable
 from helpers import DUOPOLY, MARKET, assert_close
 
 import jaxgnep as gn
 from jaxgnep import collection, plot
 
 RELEASED = Path(__file__).parent / "released"
+each_release = pytest.mark.parametrize(
+    "folder", [RELEASED, RELEASED / "48d4327"], ids=["390c00b", "48d4327"]
+)
 STATUSES = ["solved", "step_limit", "stalled", "infeasible", "diverged", "not_finite"]
 
 
@@ -55,9 +59,10 @@ def layer(cost):
     return gn.EquilibriumLayer(DUOPOLY, [0.0, 0.0], {"cost": jax.numpy.array(cost)})
 
 
-def test_every_name_argument_and_attribute_is_still_there():
+@each_release
+def test_every_name_argument_and_attribute_is_still_there(folder):
     now = public_surface()
-    for name, then in json.loads((RELEASED / "surface.json").read_text()).items():
+    for name, then in json.loads((folder / "surface.json").read_text()).items():
         assert set(then["attributes"]) <= set(now[name]["attributes"]), name
         arguments = now[name]["arguments"]
         positional = [each for each in then["arguments"] if each[1] != "KEYWORD_ONLY"]
@@ -77,12 +82,13 @@ def cart():
     return gn.TrajectoryGame([player]), [np.zeros((2, 1))], np.array(2.0)
 
 
-def test_a_stored_trajectory_and_its_layer_open():
-    stored = pickle.loads((RELEASED / "trajectory.pickle").read_bytes())
+@each_release
+def test_a_stored_trajectory_and_its_layer_open(folder):
+    stored = pickle.loads((folder / "trajectory.pickle").read_bytes())
     assert isinstance(stored.x[0], gn.Trajectory)
     assert_close(stored.x, [0.5, 1, 0.5, 0.5], 1e-6)
     like = gn.EquilibriumLayer(*cart()[:2], jax.numpy.array(0.0))
-    assert eqx.tree_deserialise_leaves(RELEASED / "trajectory_layer.eqx", like).params == 2
+    assert eqx.tree_deserialise_leaves(folder / "trajectory_layer.eqx", like).params == 2
 
 
 def test_each_status_keeps_its_number():
@@ -96,17 +102,41 @@ def assert_is_the_duopoly(stored):
 
 
 @pytest.mark.parametrize("history", [False, True])
-def test_a_serialised_solution_opens(history):
+@each_release
+def test_a_serialised_solution_opens(folder, history):
     like = solution(MARKET | {"cap": 5.0}, history)
-    stored = eqx.tree_deserialise_leaves(RELEASED / f"solution{'_history' * history}.eqx", like)
+    stored = eqx.tree_deserialise_leaves(folder / f"solution{'_history' * history}.eqx", like)
     assert_is_the_duopoly(stored)
     assert not history or np.isfinite(stored.history.rho).sum() == int(stored.history.length) > 1
 
 
-def test_a_pickled_solution_opens():
-    assert_is_the_duopoly(pickle.loads((RELEASED / "solution.pickle").read_bytes()))
+@each_release
+def test_a_pickled_solution_opens(folder):
+    assert_is_the_duopoly(pickle.loads((folder / "solution.pickle").read_bytes()))
 
 
-def test_a_serialised_layer_opens():
-    stored = eqx.tree_deserialise_leaves(RELEASED / "layer.eqx", layer([0.0, 0.0]))
+@each_release
+def test_a_serialised_layer_opens(folder):
+    stored = eqx.tree_deserialise_leaves(folder / "layer.eqx", layer([0.0, 0.0]))
     assert_close(stored({"cap": 8.0}).x, [4.5, 3.5])
+
+
+def unpickled(name):
+    return pickle.loads((RELEASED / "48d4327" / f"{name}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("kind", picklable.GAMES)
+def test_a_pickled_game_opens(kind):
+    _, x0, answer = picklable.GAMES[kind]
+    assert_close(gn.solve(unpickled("games")[kind], x0, 2.0, throw=True).x, answer, 1e-6)
+
+
+def test_pickled_solvers_open():
+    default, paper = unpickled("solvers")
+    assert (default.max_steps, default.restarts, paper.u_max, paper.keep) == (77, 1, 1e3, "bounds")
+    for solver in default, paper:
+        assert_close(gn.solve(DUOPOLY, [0.0, 0.0], MARKET, solver=solver).x, [4.5, 3.5])
+
+
+def test_a_pickled_layer_opens():
+    assert_close(unpickled("layer")(0.5).x, [1.0, 1.0])
