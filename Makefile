@@ -15,7 +15,7 @@ test: $(VENV)/dev
 
 # For a part: make test-slow FILES="collection docs"
 test-slow: $(VENV)/dev
-	$(BIN)/pytest -q -n 2 -m slow $(FILES:%=tests/test_%.py)
+	$(BIN)/pytest -q -n 2 -m slow $(foreach name,$(FILES),$(shell find tests -name test_$(name).py))
 
 lint: $(VENV)/dev
 	$(BIN)/ruff check .

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from jaxgnep._platform.programs import Program, parts_of
+from jaxgnep._program.measures import Program, parts_of
 
 
 def host_waits(program: Program) -> int:

@@ -9,7 +9,6 @@ from ._analysis.qualifications import Qualification, Qualifications, constraint_
 from ._analysis.sensitivity import Sensitivity, sensitivity
 from ._analysis.starts import random_starts
 from ._analysis.verify import BestResponse, Verification, best_response, verify
-from ._batch.solve import solve_batch
 from ._feedback import Feedback, feedback_gains
 from ._horizon import Planner, Rollout, Tick, receding_horizon, shift_plan
 from ._learning.fit import Fit, fit
@@ -25,8 +24,9 @@ from ._model.trajectory import (
     TrajectoryPlayer,
     TrajectoryPopulation,
 )
+from ._runtime.batch.solve import solve_batch
+from ._runtime.solve import solve
 from ._solution import History, Residuals, Solution, Stats, Status
-from ._solve import solve
 from ._solvers.accelerated import AcceleratedALM
 from ._solvers.alm import ALM
 

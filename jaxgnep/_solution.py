@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from ._platform.tracing import is_traced
+from ._transforms.tracing import is_traced
 
 
 class Status(eqx.Enumeration):

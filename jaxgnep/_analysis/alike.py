@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
+from .._core.problem import Problem, Values
 from .._linalg.jacobian import Jacobian
-from .._problem import Problem, Values
 
 
 class Traced(NamedTuple):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._core.problem import Problem, Values
 from .._linalg.jacobian import Jacobian
-from .._problem import Problem, Values
 
 SHARPER = 0.1  # The search's tolerance, as a part of the verdict's.
 

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._control import fori_loop, select
-from .._kkt.scales import measured
+from .._core.problem import Problem
+from .._core.scales import measured
 from .._model.game import Game, keys, like
 from .._model.layout import Packing
 from .._model.lowering import player_bounds
 from .._model.players import Owners, Player, Population
 from .._model.responses import Seat, dense_response_games, member_of
-from .._platform.compiler import compiled
-from .._problem import Problem
+from .._runtime.compiler import compiled
+from .._runtime.task import Lowered, Task
 from .._solution import Report, Status
-from .._task import Lowered, Task
+from .._transforms.control import fori_loop, select
 from .response import each_member
 from .starts import draw_within
 

@@ -7,9 +7,9 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._linalg.dense import DenseJacobian
 from .._model.game import Game
-from .._platform.compiler import compiled
+from .._runtime.compiler import compiled
+from .._runtime.task import Lowered, Task
 from .._solution import Report
-from .._task import Lowered, Task
 
 
 class Monotonicity(Report):

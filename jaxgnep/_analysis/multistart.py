@@ -11,17 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from .._batch.members import by_player, split
-from .._kkt.linearization import KKT
-from .._kkt.residuals import Errors
-from .._kkt.scales import Gauge, Scales, measured
+from .._core.linearization import KKT
+from .._core.residuals import Errors
+from .._core.scales import Gauge, Scales, measured
+from .._linalg.precision import Precision
 from .._model.game import Game, entries_of, like
-from .._platform.compiler import compiled
-from .._precision import Precision
+from .._runtime.batch.members import by_player, split
+from .._runtime.compiler import compiled
+from .._runtime.task import Lowered, Task
 from .._solution import Solution, format_tree
 from .._solvers.accelerated import DESCENT
 from .._solvers.base import Solver
-from .._task import Lowered, Task
 from .verify import verify
 
 

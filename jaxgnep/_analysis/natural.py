@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._task import Lowered
+from .._runtime.task import Lowered
 from .context import SHARPER, InContext, Response, Sizes
 
 

@@ -11,17 +11,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .._kkt.linearization import KKT
-from .._kkt.residuals import constraint_sizes
-from .._kkt.scales import measured
+from .._core.linearization import KKT
+from .._core.problem import Problem
+from .._core.residuals import constraint_sizes
+from .._core.scales import measured
 from .._model.game import keys
 from .._model.lowering import owner_of
 from .._model.players import Operator, Owners
 from .._model.responses import Seat, member_of, response_games
-from .._platform.chunks import map_in_chunks
-from .._platform.hardware import Hardware
-from .._problem import Problem
-from .._task import Lowered, Task
+from .._runtime.task import Lowered, Task
+from .._transforms.chunks import map_in_chunks
+from .._transforms.hardware import Hardware
 from .alike import OneOf, Traced, chosen
 from .context import SHARPER, Response, Sizes
 from .natural import natural_response

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from .._control import fori_loop, select
-from .._problem import Problem
+from .._core.problem import Problem
+from .._transforms.control import fori_loop, select
 
 _FIRST_STEP = 1e-2  # In lengths.
 _STEPS = 40  # Enough to come back from a million times too far, by halving.

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from .._control import select
-from .._kkt.active import ActiveSet, way_down
-from .._kkt.linearization import KKT
-from .._kkt.scales import measured
+from .._core.active import ActiveSet, way_down
+from .._core.linearization import KKT
+from .._core.scales import measured
+from .._runtime.task import Lowered
 from .._solution import Status
-from .._task import Lowered
+from .._transforms.control import select
 from .context import InContext, Response, Sizes
 from .scan import scan
 from .starts import draw_within

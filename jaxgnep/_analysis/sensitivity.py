@@ -3,16 +3,16 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._control import constant
-from .._implicit import restrict
-from .._kkt.active import ActiveSet
-from .._kkt.scales import measured
+from .._core.active import ActiveSet
+from .._core.implicit import restrict
+from .._core.scales import measured
 from .._linalg.dense import DenseJacobian
 from .._linalg.pseudoinverse import null_space_inverse
 from .._model.game import Game
-from .._platform.compiler import compiled
+from .._runtime.compiler import compiled
+from .._runtime.task import Lowered, Task
 from .._solution import Report, Solution
-from .._task import Lowered, Task
+from .._transforms.control import constant
 
 
 class Sensitivity(Report):

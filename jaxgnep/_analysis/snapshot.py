@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, PyTree
 
-from .._kkt.residuals import constraint_sizes
-from .._kkt.scales import measured
+from .._core.residuals import constraint_sizes
+from .._core.scales import measured
 from .._model.game import Game, keys
 from .._model.layout import Layout
-from .._platform.compiler import compiled
-from .._task import Lowered, Task
+from .._runtime.compiler import compiled
+from .._runtime.task import Lowered, Task
 
 SHARED = -1
 

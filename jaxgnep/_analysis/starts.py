@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._core.problem import Problem
 from .._model.game import Game
-from .._platform.compiler import compiled
-from .._problem import Problem
+from .._runtime.compiler import compiled
+from .._runtime.task import Lowered, Task
 from .._solvers.base import check_count
-from .._task import Lowered, Task
 
 
 def random_starts(

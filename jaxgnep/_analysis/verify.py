@@ -13,11 +13,11 @@ from .._model.data import for_functions
 from .._model.game import Game, keys, like
 from .._model.lowering import check_owners, condensed, strategy_layout
 from .._model.players import Operator
+from .._runtime.stages import in_stages
+from .._runtime.task import Task
 from .._solution import Report, format_tree, is_concrete
 from .._solvers.accelerated import AcceleratedALM
 from .._solvers.base import check_count
-from .._stages import in_stages
-from .._task import Task
 from .response import Context, as_key
 
 _SEARCH = AcceleratedALM(restarts=0)  # Another start would lead to another valley.

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
-from .._control import constant, select
 from .._model.game import as_container, entries_of, keys, label, like
 from .._model.inputs import cast, working_dtype
-from .._platform.compiler import compiled
+from .._runtime.compiler import compiled
 from .._solution import Report, is_concrete
 from .._solvers.base import check_count, check_range
+from .._transforms.control import constant, select
 from .riccati import Stage, Values, in_the_limit, over_a_horizon, stationary
 
 _FAILURE = (

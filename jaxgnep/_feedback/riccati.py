@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._control import fori_loop, in_any_member, scan, select, while_loop
 from .._linalg.elimination import solve_definite, solve_square
-from .._precision import Precision
+from .._linalg.precision import Precision
+from .._transforms.control import fori_loop, in_any_member, scan, select, while_loop
 
 _DOUBLINGS = 40  # The costs of a policy must add up within 2 to this power stages.
 _STRIDE, _STRIDES = 25, 4000  # Stages of the recursion between two tests, and the most tests.

@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
-from .._control import select
 from .._model.data import as_arrays, for_functions
 from .._model.layout import Multipliers
 from .._model.lowering import complete_start
 from .._model.trajectory import TrajectoryGame
 from .._model.trajectory.motion import at_stage, by_field
-from .._platform.compiler import compiled
-from .._platform.tracing import is_transformed
+from .._runtime.compiler import compiled
+from .._runtime.solve import announce_failure
+from .._runtime.task import Lowered, Task
 from .._solution import Report, Solution, Status
-from .._solve import announce_failure
 from .._solvers.base import Solver
-from .._task import Lowered, Task
+from .._transforms.control import select
+from .._transforms.tracing import is_transformed
 from .moment import Moment, check_game
 from .shift import shifted
 

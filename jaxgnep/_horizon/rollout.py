@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
-from .._control import scan, select
 from .._model.checks import blaming, check_functions
 from .._model.data import for_functions
 from .._model.lowering import complete_start
@@ -16,11 +15,12 @@ from .._model.trajectory import TrajectoryGame
 from .._model.trajectory.agents import STAGE
 from .._model.trajectory.motion import at_stage, by_field, by_player, next_states, own_states
 from .._model.trajectory.start import origins
-from .._platform.compiler import compiled
+from .._runtime.compiler import compiled
+from .._runtime.solve import announce_failure
+from .._runtime.task import Task
 from .._solution import Report, Solution, Stats, Status
-from .._solve import announce_failure
 from .._solvers.base import Solver, check_count
-from .._task import Task
+from .._transforms.control import scan, select
 from .moment import Moment, check_game
 from .shift import shifted
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, PyTree
 from .._model.game import keys, like
 from .._model.layout import Multipliers
 from .._model.trajectory import Rows, Trajectory
-from .._platform.compiler import compiled
+from .._runtime.compiler import compiled
 from .._solution import Solution
 
 

@@ -11,11 +11,11 @@ from tqdm import tqdm
 
 from .._model.data import as_arrays
 from .._model.game import Game
-from .._platform.tracing import is_traced
+from .._runtime.task import check_game
 from .._solution import Solution
 from .._solvers.accelerated import AcceleratedALM
 from .._solvers.alm import ALM
-from .._task import check_game
+from .._transforms.tracing import is_traced
 from .arguments import as_observations, divide
 from .encoding import Encode, merge
 from .loops import begin

@@ -9,8 +9,8 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._model.data import as_arrays
 from .._model.game import Game
+from .._runtime.solve import solve
 from .._solution import Solution
-from .._solve import solve
 from .._solvers.accelerated import AcceleratedALM
 from .._solvers.alm import ALM
 from .encoding import Encode, merge

@@ -16,7 +16,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from .._platform.compiler import compiled
+from .._runtime.compiler import compiled
 
 T = TypeVar("T")
 Slope = tuple[Float[Array, ""], PyTree]  # A value and its gradient.

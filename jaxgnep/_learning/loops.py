@@ -9,9 +9,9 @@ import numpy as np
 import optax
 from jaxtyping import ArrayLike, PyTree
 
-from .._platform.compiler import compiled
-from .._platform.tracing import is_transformed
-from .._stages import first_stage, in_stages
+from .._runtime.compiler import compiled
+from .._runtime.stages import first_stage, in_stages
+from .._transforms.tracing import is_transformed
 from .line_search import remembering_the_last, state_after_a_search, update, update_from_the_host
 from .training import State, Training
 

@@ -11,10 +11,10 @@ import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._model.game import Game
-from .._platform.compiler import runs_to_repay
+from .._runtime.compiler import runs_to_repay
+from .._runtime.task import Lowered, Task, common_solver
 from .._solution import Solution
 from .._solvers.base import Solver
-from .._task import Lowered, Task, common_solver
 from .encoding import Encode
 from .line_search import Slope, Update
 

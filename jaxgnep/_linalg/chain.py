@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._control import scan
-from .._partition import Partition
-from .._platform.lapack import eigh
-from .._precision import Precision
+from .._transforms.control import scan
 from .curvature import Blocks, are_dominant, balanced, projectors
 from .elimination import Factors, factorize, solve_definite
 from .jacobian import Direction, NewtonSystem, Resolve
+from .lapack import eigh
+from .partition import Partition
+from .precision import Precision
 from .stages import Chain
 from .structured import StructuredJacobian, times
 

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._control import fori_loop, rarely
-from .._partition import Owned
-from .._platform.lapack import eigh, piecewise
-from .._precision import Precision
+from .._transforms.control import fori_loop, rarely
+from .lapack import eigh, piecewise
+from .partition import Owned
+from .precision import Precision
 
 Blocks = Float[Array, "count size size"]
 

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._partition import Owned, Partition
 from . import curvature
 from .elimination import factorize
 from .jacobian import Direction, Jacobian, LinearMap, NewtonSystem, Resolve, Restriction
+from .partition import Owned, Partition
 from .pseudoinverse import saddle_point_inverse
 
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import jax.scipy.linalg
 from jaxtyping import Array, Float, Int
 
-from .._control import fori_loop
-from .._platform.lapack import piecewise
+from .._transforms.control import fori_loop
+from .lapack import piecewise
 
 # Up to this size LAPACK is no faster, in a batch often slower, and takes longer to compile.
 _TINY = 160  # Entries of the matrix and the right-hand sides.

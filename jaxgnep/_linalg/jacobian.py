@@ -8,8 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._partition import Partition, halves
 from .limit import DenseLimit
+from .partition import Partition, halves
 
 LinearMap = Callable[[Float[Array, " n+m"]], Float[Array, " n+m"]]
 Direction = tuple[Float[Array, " n"], Float[Array, " m"]]

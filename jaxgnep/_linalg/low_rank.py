@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
-from .._partition import Partition
-from .._platform.chunks import map_in_chunks
+from .._transforms.chunks import map_in_chunks
 from .curvature import are_definite, balanced, ways_down
 from .elimination import factorize
 from .jacobian import Direction, NewtonSystem, Resolve
 from .members import GROUP, Members
+from .partition import Partition
 from .stack import Stack, alone
 from .structured import StructuredJacobian, times
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._control import fori_loop
+from .._transforms.control import fori_loop
 from .elimination import solve_square
 from .stack import Stack
 from .structured import times

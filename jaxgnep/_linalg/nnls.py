@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._control import while_loop
+from .._transforms.control import while_loop
 from .elimination import solve_square
 
 

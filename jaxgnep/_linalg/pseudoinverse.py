@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._control import rarely
-from .._platform.lapack import svd
+from .._transforms.control import rarely
 from .elimination import solve_square
+from .lapack import svd
 
 
 class NullSpaceInverse(NamedTuple):

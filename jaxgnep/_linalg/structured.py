@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._control import while_loop
-from .._partition import tail
-from .._precision import Precision
+from .._transforms.control import while_loop
 from .jacobian import Jacobian, LinearMap, NewtonSystem, Restriction
+from .partition import tail
+from .precision import Precision
 
 _REFINEMENTS = 50
 _DAMPING = 0.3  # Times the solvers' least. Less loses accuracy to rounding, and more is slow.

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
+from .._core.problem import Problem, Values
 from .._linalg.low_rank import LowRankJacobian
+from .._linalg.partition import halves
 from .._linalg.stack import Stack
-from .._partition import halves
-from .._platform.meshes import whole
-from .._problem import Problem, Values
-from .._sparsity.entrywise import is_entrywise
+from .._program.sparsity.entrywise import is_entrywise
+from .._transforms.meshes import whole
 from .blocks import finite_unless, without_infinite_limits
 from .checks import check_function, check_functions
 from .game import DENSE_LIMIT, Game

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._core.problem import Problem, Values
 from .._linalg.dense import DenseJacobian
 from .._linalg.jacobian import Jacobian
-from .._problem import Problem, Values
 from .blocks import Block, finite_unless
 
 

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._partition import Owned, Run
-from .._platform.meshes import whole
-from .._platform.shards import vary, varying_axes
-from .._problem import Values
-from .._sparsity.factored import factored_map
+from .._core.problem import Values
+from .._linalg.partition import Owned, Run
+from .._program.sparsity.factored import factored_map
+from .._transforms.meshes import whole
+from .._transforms.shards import vary, varying_axes
 
 Multipliers = Float[Array, "count rows"]
 # The values, the block's rows of the Hessian, and its constraints' gradients.

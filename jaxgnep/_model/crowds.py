@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.problem import Values
+from .._linalg.partition import Owned
 from .._linalg.sparse.own import OwnPart
-from .._partition import Owned
-from .._platform.programs import has_reverse_rule
-from .._platform.shards import vary, varying_axes
-from .._platform.tracing import is_traced
-from .._problem import Values
-from .._sparsity.derivative import SparseDerivative
+from .._program.measures import has_reverse_rule
+from .._program.sparsity.derivative import SparseDerivative
+from .._transforms.shards import vary, varying_axes
+from .._transforms.tracing import is_traced
 from .blocks import Block, Linearized, Multipliers, OwnersBlock, PlayerBlock
 
 

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._platform.steps import untransformed
-from .._platform.tracing import is_traced
+from .._program.flat import untransformed
+from .._transforms.tracing import is_traced
 
 _NOT_NUMBERS = "MOSUm"  # NumPy's kinds of dates, objects and text.
 

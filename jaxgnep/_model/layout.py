@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree, Shaped
 
-from .._platform.meshes import whole
-from .._problem import Point
+from .._core.problem import Point
 from .._solution import Report
+from .._transforms.meshes import whole
 from .checks import blaming
 from .game import entries_of, keys, label, like
 

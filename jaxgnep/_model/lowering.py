@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._core.problem import Problem
 from .._linalg.limit import DenseLimit
-from .._partition import Even, Owned, Partition
-from .._platform.affine import is_affine
-from .._platform.meshes import whole
-from .._platform.shards import Axes, vary, varying_axes
-from .._platform.tracing import is_traced
-from .._problem import Problem
+from .._linalg.partition import Even, Owned, Partition
+from .._program.affine import is_affine
+from .._transforms.meshes import whole
+from .._transforms.shards import Axes, vary, varying_axes
+from .._transforms.tracing import is_traced
 from .assembly import BlockProblem
 from .blocks import Block, Index, OperatorBlock, OwnersBlock, PlayerBlock, Traced
 from .checks import aim_of, blaming, check_aim, check_bounds, check_owner, check_weights

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._core.problem import Problem, Values
 from .._linalg.jacobian import Jacobian
 from .._linalg.sparse.graph import GraphMatrix, Index
 from .._linalg.sparse.jacobian import SparseJacobian
 from .._linalg.sparse.structure import Structure
-from .._platform.shards import vary, varying_axes
-from .._problem import Problem, Values
-from .._sparsity.derivative import SparseDerivative
+from .._program.sparsity.derivative import SparseDerivative
+from .._transforms.shards import vary, varying_axes
 from .assembly import BlockProblem
 from .blocks import finite_unless
 from .crowds import sharing_work

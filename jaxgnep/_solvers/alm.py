@@ -11,15 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._control import Condition, rarely, when_any
-from .._kkt.linearization import KKT
-from .._kkt.residuals import Errors, paper_residuals
-from .._kkt.scales import Gauge, Scales, is_finite, measured
+from .._core.linearization import KKT
+from .._core.problem import Point, Problem
+from .._core.residuals import Errors, paper_residuals
+from .._core.scales import Gauge, Scales, is_finite, measured
 from .._linalg.dense import DenseJacobian
 from .._linalg.nnls import signed_least_squares
 from .._model.data import as_arrays, as_static
-from .._problem import Point, Problem
 from .._solution import PHASES, Residuals, Status
+from .._transforms.control import Condition, rarely, when_any
 from .augmented import Sides, Subproblem, inequalities, to_point, to_sides
 from .base import Method, Record, Solver, State, check_count, check_range
 from .levenberg_marquardt import levenberg_marquardt

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._core.problem import Point, Problem, Values
 from .._linalg.dense import DenseJacobian
-from .._partition import halves
-from .._problem import Point, Problem, Values
+from .._linalg.partition import halves
 from .complementarity import Equation, between
 
 Sides = Float[Array, "2 m+n"]

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._control import Condition, select
-from .._platform.tracing import is_traced
-from .._problem import Point, Problem
+from .._core.problem import Point, Problem
 from .._solution import PHASES, History, Residuals, Stats, Status
+from .._transforms.control import Condition, select
+from .._transforms.tracing import is_traced
 
 
 class Record(eqx.Module):

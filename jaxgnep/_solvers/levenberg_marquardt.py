@@ -5,8 +5,8 @@ from typing import NamedTuple, Protocol
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._control import while_loop
 from .._linalg.elimination import solve_definite
+from .._transforms.control import while_loop
 
 _RETRIES = 100  # Far more than it takes for the damping to overflow or the safeguard to act.
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
 
-from ..._platform.steps import untransformed
+from ..._program.flat import untransformed
 
 Indices = Int[np.ndarray, " count"]
 

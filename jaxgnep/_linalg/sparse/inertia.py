@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 from scipy.sparse import block_array, csr_array, diags_array, eye_array
 
-from ..._platform.superlu import LU, factorize
 from .graph import Indices
 from .lu import Vector, fill_reducing_order
 from .own import OwnPart
+from .superlu import LU, factorize
 
 _GROWTH = 32  # A node is multiplied out if its paths number at most so many times its edges.
 _SHIFT_GROWTH, _SHIFTS, _ITERATIONS = 4.0, 24, 60

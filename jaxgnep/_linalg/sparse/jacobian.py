@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._partition import Partition
-from ..._platform.shards import vary, varying_axes
-from ..._precision import Precision
+from ..._transforms.shards import vary, varying_axes
 from ..jacobian import Direction, NewtonSystem, Resolve
+from ..partition import Partition
+from ..precision import Precision
 from ..structured import StructuredJacobian
 from .graph import GraphMatrix
 from .inertia import OwnBlocks, strengths

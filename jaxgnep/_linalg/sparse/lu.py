@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.sparse import csc_array, diags_array
 
-from ..._platform.shards import vary, varying_axes
-from ..._platform.superlu import LU, factorize, minimum_degree_order
-from ..._platform.threads import once
+from ..._runtime.threads import once
+from ..._transforms.shards import vary, varying_axes
 from .graph import Indices
+from .superlu import LU, factorize, minimum_degree_order
 
 # Each equation's residual is measured against its own terms, and this part of the largest unknown.
 _FLOOR = 1e-6

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from ..._core.problem import Problem, Values
 from ..._linalg.chain import ChainJacobian
 from ..._linalg.dense import DenseJacobian
 from ..._linalg.stages import Chain, Series, Stages
-from ..._problem import Problem, Values
 from ..blocks import finite_unless
 from ..game import Game, keys, like
 from ..layout import Layout, Packing

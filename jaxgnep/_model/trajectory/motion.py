@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from ..._platform.meshes import whole
+from ..._transforms.meshes import whole
 from ..blocks import Index
 from ..checks import blaming
 from ..game import keys, label, like

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..._control import scan
+from ..._transforms.control import scan
 from ..game import keys, label, like
 from ..lowering import complete_start
 from .agents import SharedState, Trajectory, TrajectoryPopulation

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..._control import select, when_any
-from ..._kkt.linearization import KKT
-from ..._kkt.residuals import natural_residual
-from ..._kkt.scales import Scales
+from ..._core.linearization import KKT
+from ..._core.residuals import natural_residual
+from ..._core.scales import Scales
+from ..._transforms.control import select, when_any
 from .infeasibility import have_outgrown
 from .interior import loses_sight
 from .obstacles import is_blocked

@@ -5,8 +5,8 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._control import both, rarely, select, when_any
 from ..._linalg.jacobian import Direction
+from ..._transforms.control import both, rarely, select, when_any
 from ..complementarity import Equation
 from .interior import Interior, Pairs
 from .newton import newton_pull, smoothed

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..._control import rarely, when_any
 from ..._solution import Status
+from ..._transforms.control import rarely, when_any
 from .phases import leads_to_interior
 from .restarts import Doubt
 from .start import off_the_bounds, origin

@@ -7,8 +7,8 @@ all over the bounds, then convex constraints have no common point (Farkas's lemm
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._kkt.linearization import KKT
-from ..._kkt.scales import Gauge, Scales
+from ..._core.linearization import KKT
+from ..._core.scales import Gauge, Scales
 from ..._linalg.jacobian import Jacobian
 
 _REACH = 10  # A slope that cancels to within `tol` counts over so many lengths, not for ever.

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._kkt.linearization import KKT
-from ..._kkt.scales import Scales, mean_costs
+from ..._core.linearization import KKT
+from ..._core.problem import Problem
+from ..._core.scales import Scales, mean_costs
 from ..._linalg.jacobian import Direction
-from ..._partition import tail
-from ..._problem import Problem
+from ..._linalg.partition import tail
 from ..complementarity import Equation
 from .progress import Progress
 

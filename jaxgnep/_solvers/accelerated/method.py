@@ -11,10 +11,10 @@ from typing import Any
 
 import equinox as eqx
 
-from ..._control import Condition, both, when_any
-from ..._kkt.linearization import KKT
+from ..._core.linearization import KKT
+from ..._core.problem import Point, Problem
 from ..._model.data import as_static
-from ..._problem import Point, Problem
+from ..._transforms.control import Condition, both, when_any
 from ..base import Method, Record, Solver, check_count
 from .acceptance import judge
 from .direction import advance

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._kkt.linearization import KKT
-from ..._kkt.residuals import pairs
-from ..._kkt.scales import Scales
+from ..._core.linearization import KKT
+from ..._core.residuals import pairs
+from ..._core.scales import Scales
 from ..complementarity import Equation, between
 from .progress import Progress
 

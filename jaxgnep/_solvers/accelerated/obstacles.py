@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..._control import both, when_any
+from ..._transforms.control import both, when_any
 from .softening import Softening, meets_obstacle, presses, touches
 from .state import NEWTON, Iteration, Trial
 

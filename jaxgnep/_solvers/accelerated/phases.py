@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._control import Condition, both, select
+from ..._transforms.control import Condition, both, select
 from .interior import Interior, entry, first_forces
 from .obstacles import softened
 from .safeguard import Safeguard

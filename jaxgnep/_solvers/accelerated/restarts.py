@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._kkt.active import ActiveSet, way_down
-from ..._kkt.linearization import KKT
-from ..._kkt.scales import Scales
-from ..._partition import halves
-from ..._problem import Problem
+from ..._core.active import ActiveSet, way_down
+from ..._core.linearization import KKT
+from ..._core.problem import Problem
+from ..._core.scales import Scales
+from ..._linalg.partition import halves
 from .start import downhill, elsewhere, origin
 
 _SAME = 1e-3  # Two attempts that stall within so many lengths have found the same dead end.

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._control import select
-from ..._kkt.linearization import KKT
-from ..._kkt.residuals import natural_residual
-from ..._kkt.scales import Gauge, Scales
-from ..._partition import tail
-from ..._problem import Problem
+from ..._core.linearization import KKT
+from ..._core.problem import Problem
+from ..._core.residuals import natural_residual
+from ..._core.scales import Gauge, Scales
+from ..._linalg.partition import tail
+from ..._transforms.control import select
 from ..complementarity import Equation
 from .infeasibility import no_player_can_comply
 from .newton import smoothed

@@ -5,10 +5,10 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..._control import rarely, select
-from ..._kkt.linearization import KKT
-from ..._kkt.residuals import natural_residual
-from ..._kkt.scales import Scales, is_finite
+from ..._core.linearization import KKT
+from ..._core.residuals import natural_residual
+from ..._core.scales import Scales, is_finite
+from ..._transforms.control import rarely, select
 from .search import underflows
 from .start import survey
 from .state import MULTIPLIERS, NEWTON, START, SURVEY, Iteration, Start

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._kkt.linearization import KKT
-from ..._kkt.scales import Scales
-from ..._partition import tail
-from ..._problem import Problem
+from ..._core.linearization import KKT
+from ..._core.problem import Problem
+from ..._core.scales import Scales
+from ..._linalg.partition import tail
 
 # Radii and moves are measured in the variables' lengths.
 _BENT_RADIUS = 0.3  # The longest move of a player whose model was not convex.

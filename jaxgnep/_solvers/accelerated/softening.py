@@ -15,11 +15,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._control import select
-from ..._kkt.linearization import KKT
-from ..._kkt.scales import Scales
-from ..._partition import tail
-from ..._problem import Problem
+from ..._core.linearization import KKT
+from ..._core.problem import Problem
+from ..._core.scales import Scales
+from ..._linalg.partition import tail
+from ..._transforms.control import select
 from .interior import Interior
 from .start import irregular
 

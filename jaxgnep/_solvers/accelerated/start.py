@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._kkt.lengths import typical_lengths
-from ..._kkt.linearization import KKT
-from ..._problem import Problem
+from ..._core.lengths import typical_lengths
+from ..._core.linearization import KKT
+from ..._core.problem import Problem
 
 _PUSH = 0.1  # A start on a bound moves inside by this part of its typical length.
 _PULLED = 1e-3  # A warm start leaves a bound only if this part of its gradient's terms pulls it.

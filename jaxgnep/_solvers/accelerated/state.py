@@ -7,10 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._control import Condition, both
-from ..._kkt.linearization import KKT
-from ..._kkt.scales import Gauge, Scales
-from ..._problem import Point, Problem
+from ..._core.linearization import KKT
+from ..._core.problem import Point, Problem
+from ..._core.scales import Gauge, Scales
+from ..._transforms.control import Condition, both
 from ..base import Record, State
 from .infeasibility import proves_infeasible
 from .interior import Interior

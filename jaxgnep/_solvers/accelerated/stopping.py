@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._control import when_any
-from ..._kkt.linearization import KKT, reciprocal
-from ..._kkt.residuals import Errors, paper_residuals
-from ..._kkt.scales import Gauge, Scales, have_none
-from ..._problem import Point, Problem
+from ..._core.linearization import KKT, reciprocal
+from ..._core.problem import Point, Problem
+from ..._core.residuals import Errors, paper_residuals
+from ..._core.scales import Gauge, Scales, have_none
 from ..._solution import Residuals
+from ..._transforms.control import when_any
 from .state import MULTIPLIERS, NEWTON, PENALTY, Iteration, Trial
 
 _AIM = 1e-2  # Steps go on to this part of `tol`, which tells active constraints from nearly active.

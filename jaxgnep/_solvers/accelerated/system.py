@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._control import bounded_loop, in_any_member, when_any
-from ..._kkt.linearization import KKT
-from ..._kkt.scales import Scales, mean_costs
+from ..._core.linearization import KKT
+from ..._core.problem import Problem
+from ..._core.scales import Scales, mean_costs
 from ..._linalg.jacobian import Jacobian, NewtonSystem
-from ..._partition import halves, tail
-from ..._problem import Problem
+from ..._linalg.partition import halves, tail
+from ..._transforms.control import bounded_loop, in_any_member, when_any
 from ..complementarity import Equation
 
 _ROUNDING = 10  # A variable is damped by so many `eps` of its constraints' weight in the matrix.

@@ -1,0 +1,5 @@
+"""The `jaxgnep` command."""
+
+from .commands import main
+
+__all__ = ["main"]

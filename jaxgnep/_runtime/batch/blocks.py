@@ -1,0 +1,87 @@
+"""A batch that the host feeds to one program in blocks, so that its size hardly matters."""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from tqdm import tqdm
+
+from ..._solution import Solution
+from ..compiler import compiled
+from ..task import Task
+from ..threads import map_in_threads, usable_cores
+from .placement import put
+from .sizing import Block, Needs, default_chunk, shapes_of
+from .spread import on_devices
+
+
+def in_blocks(
+    batched: Task, common: Task, size: int, chunk: int | None, mesh: Mesh, progress: bool
+) -> Solution:
+    """The results are NumPy arrays."""
+    needs = _needs(shapes_of(batched, 1), shapes_of(common), mesh)
+    chunk = chunk or default_chunk(needs, may_be_differentiated=False)
+    queues = mesh.size if needs.can_be_shared_out else 1
+    threads = min(_most_threads(needs, mesh), max(1, -(-size // (chunk * queues))))
+    block = Block.of(needs, chunk, -(-size // (threads * queues)))
+    batched = jax.tree.map(np.asarray, batched)
+    if needs.can_be_shared_out:
+        common = put(common, mesh)  # This also draws the program to them.
+
+    def solve(shares: Sequence[slice]) -> list[Solution]:
+        counts = np.array([share.stop - share.start for share in shares], np.int32)
+
+        def fill(leaf: np.ndarray) -> np.ndarray:
+            filled = np.zeros((queues, block.capacity, *leaf.shape[1:]), leaf.dtype)
+            for rows, share, count in zip(filled, shares, counts, strict=True):
+                rows[:count] = leaf[share]
+            return filled.reshape(queues * block.capacity, *leaf.shape[1:])
+
+        inputs = jax.tree.map(fill, batched)
+        solved = _solve_block(inputs, common, counts, block.chunk, mesh)
+        return [_rows(solved, k * block.capacity, count) for k, count in enumerate(counts)]
+
+    # The user's functions may rely on being traced in the caller's thread.
+    if threads > 1 and block not in needs.traced:
+        solve([slice(0, 0)] * queues)
+        needs.traced.add(block)
+    rounds = max(1, -(-size // (threads * queues * block.capacity)))
+    ends = np.linspace(0, size, threads * queues * rounds + 1).astype(int)
+    shares = [slice(*pair) for pair in pairwise(ends)]
+    blocks = [shares[first : first + queues] for first in range(0, len(shares), queues)]
+    parts = []
+    with tqdm(total=size, unit="game", disable=not progress) as bar:
+        for solved in map_in_threads(solve, blocks, threads):
+            parts += solved
+            bar.update(sum(len(part.success) for part in solved))
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+@compiled
+def _needs(member: Task, common: Task, mesh: Mesh) -> Needs:
+    """`jit` hands back the same object until these arguments would make it trace a block anew."""
+    return Needs.of(member, common, mesh.abstract_mesh)
+
+
+def _most_threads(needs: Needs, mesh: Mesh) -> int:
+    # The user's own factorizations could deadlock the threads. See `_linalg/lapack.py`.
+    is_unsafe = needs.calls_lapack or mesh.is_multi_process or not needs.can_be_shared_out
+    if is_unsafe or mesh.devices.flat[0].platform != "cpu":
+        return 1
+    return max(1, usable_cores() // mesh.size)
+
+
+@partial(compiled, optimised=True)
+def _solve_block(batched: Task, common: Task, counts: Any, chunk: int, mesh: Mesh) -> Solution:
+    solutions = on_devices(batched, common, counts, chunk, mesh)
+    if not mesh.is_multi_process:
+        return solutions
+    return jax.lax.with_sharding_constraint(solutions, NamedSharding(mesh, PartitionSpec()))
+
+
+def _rows(solutions: Solution, first: int, count: int) -> Solution:
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[first : first + count], solutions)

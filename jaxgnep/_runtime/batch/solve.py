@@ -1,0 +1,114 @@
+"""The entry point for batches."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import ArrayLike, PyTree
+
+from ..._model.game import Game
+from ..._solution import Solution, is_concrete
+from ..._solvers.base import Solver, check_count
+from ..._transforms.hardware import Hardware, building_for
+from ..._transforms.meshes import instead_of_the_set_mesh
+from ..._transforms.tracing import is_transformed
+from ..solve import announce_failure
+from ..task import Task
+from .blocks import in_blocks
+from .members import split
+from .placement import place, put, traced_mesh
+from .spread import in_one_program
+
+
+def solve_batch(
+    game: Game,
+    x0: PyTree,
+    params: PyTree = None,
+    *,
+    in_axes: tuple[int | None, Any] = (None, 0),
+    solver: Solver | None = None,
+    tol: ArrayLike | None = None,
+    throw: bool = False,
+    chunk_size: int | None = None,
+    devices: Sequence[Any] | None = None,
+    progress: bool = False,
+) -> Solution:
+    """Solve many games, and return what `jax.vmap` of `solve` would.
+
+    Unlike under `vmap`, easy games do not wait for hard ones, working memory is that of one
+    chunk, and all cores, devices and hosts take part. Outside a transformation, batches of most
+    sizes share their compiled programs. It also works under `jit` and `grad`.
+
+    Args:
+        game: The `Game`.
+        x0: The start, or an earlier `Solution`.
+        params: Any pytree.
+        in_axes: For `x0` and for `params`, 0 if its arrays have a leading axis over the games,
+            and `None` if it is common to all. The second may be a pytree prefix of `params`, such
+            as `{"cost": 0, "grid": None}`. Scalars are always common.
+        solver: As in `solve`.
+        tol: As in `solve`.
+        throw: As in `solve`, if any game fails.
+        chunk_size: The number of games that a device solves side by side. By default it follows
+            the memory that a game needs and that a device has.
+        devices: Those that solve the batch and hold its results. By default the results are where
+            the inputs were, and the devices of their mesh solve. If they have no mesh, then
+            outside a transformation all of `jax.devices()` do. With several hosts, every process
+            must make the same call.
+        progress: Show a progress bar. Inside a transformation there is none.
+    """
+    batched, common, size = split(game, x0, params, in_axes, solver, tol)
+    if devices is not None and not len(devices):
+        raise ValueError("`devices` is empty.")
+    if chunk_size is not None:
+        check_count(chunk_size, "chunk_size", 1)
+    chunk = chunk_size and int(chunk_size)
+    on_host = not is_transformed() and is_concrete(eqx.filter((batched, common), eqx.is_array))
+    if on_host:
+        solution = _from_the_host(batched, common, size, chunk, devices, progress)
+    else:
+        solution = _traced(batched, common, size, chunk, devices)
+    return announce_failure(solution, throw)
+
+
+def _traced(
+    batched: Task, common: Task, size: int, chunk: int | None, devices: Sequence[Any] | None
+) -> Solution:
+    mesh = traced_mesh((batched, common), devices)
+    if isinstance(mesh, Mesh):
+        batched, common = put(batched, mesh, by_rows=True), put(common, mesh)
+    with building_for(Hardware.current(devices[0] if devices else None)):
+        return in_one_program(batched, common, size, chunk, mesh)
+
+
+def _from_the_host(
+    batched: Task,
+    common: Task,
+    size: int,
+    chunk: int | None,
+    devices: Sequence[Any] | None,
+    progress: bool,
+) -> Solution:
+    mesh, home = place(batched, common, size, devices)
+    solve = partial(in_blocks, chunk=chunk, mesh=mesh, progress=progress)
+    with building_for(Hardware.current(mesh.devices.flat[0])), instead_of_the_set_mesh(mesh):
+        return jax.device_put(_in_stages(batched, common, size, solve), home)
+
+
+def _in_stages(batched: Task, common: Task, size: int, solve: Callable[..., Solution]) -> Solution:
+    """All games take the common path, and only those that fail there need the whole program."""
+    short = common.common_path()
+    if short is None:
+        return solve(batched, common, size)
+    solutions = solve(replace(batched, solver=short.solver), short, size)
+    hard = np.flatnonzero(~solutions.success)
+    if hard.size:
+        again = solve(jax.tree.map(lambda leaf: np.asarray(leaf)[hard], batched), common, hard.size)
+        for old, new in zip(*map(jax.tree.leaves, (solutions, again)), strict=True):
+            old[hard] = new
+    return solutions

@@ -1,0 +1,86 @@
+"""Running one compiled program on all the cores of a CPU.
+
+A loop of small kernels keeps only one core busy, so several host threads each call the program.
+"""
+
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from typing import TypeVar
+
+import jax
+from threadpoolctl import ThreadpoolController
+
+from .._transforms.hardware import Hardware, building_for
+from .._transforms.optional import find, or_else
+
+S = TypeVar("S")
+T = TypeVar("T")
+
+enable_x64 = find("jax.enable_x64", "jax.experimental.enable_x64")
+# What a thread may set for itself alone. Under other values, `jit` would trace anew.
+_THREAD_LOCAL = {"enable_x64": enable_x64} | {
+    name: find(f"jax.{name}")
+    for name in (
+        "default_device",
+        "default_matmul_precision",
+        "numpy_dtype_promotion",
+        "numpy_rank_promotion",
+    )
+}
+
+
+@or_else(1)
+def usable_cores() -> int:
+    """One, unless other threads can be given the caller's settings."""
+    is_missing = any(context is None for context, _ in _settings())
+    if is_missing or not jax.sharding.get_abstract_mesh().empty:
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def map_in_threads(function: Callable[[S], T], items: Iterable[S], threads: int) -> Iterator[T]:
+    if threads == 1:
+        yield from map(function, items)
+        return
+    settings = _settings()
+
+    def like_the_caller(item: S) -> T:
+        with ExitStack() as stack:
+            for context, value in settings:
+                stack.enter_context(context(value))
+            return function(item)
+
+    pool = ThreadPoolExecutor(threads)
+    # Every core is taken, and LAPACK's own threads would spin on them as they wait.
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        try:
+            yield from pool.map(like_the_caller, items)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def once(function: Callable[[], T]) -> Callable[[], T]:
+    """Cached, and run only once even if several threads ask at the same time."""
+    cached, lock = functools.cache(function), threading.Lock()
+
+    def call() -> T:
+        with lock:
+            return cached()
+
+    return call
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    """Those of the libraries that are loaded. SciPy's, which JAX calls, comes with this package."""
+    return ThreadpoolController()
+
+
+def _settings() -> list[tuple[Callable, object]]:
+    pairs = _THREAD_LOCAL.items()
+    settings = [(context, getattr(jax.config, f"jax_{name}")) for name, context in pairs]
+    return [(building_for, Hardware.current()), *settings]

@@ -1,0 +1,1 @@
+"""Loops, meshes and derivative rules that hold under all of JAX's transformations."""

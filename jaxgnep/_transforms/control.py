@@ -1,0 +1,144 @@
+"""Control flow and gradients over pytrees."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool
+
+from .._program.measures import BOUNDED
+from .hardware import Hardware
+from .meshes import on_the_mesh
+from .shards import Axes, carry_axes, result_axes, vary, varying_axes
+
+T = TypeVar("T")
+
+# A plain `False` is a condition known not to hold, so that what depends on it is never traced.
+Condition = Bool[Array, ""] | bool
+
+
+def both(first: Condition, second: Condition) -> Condition:
+    """`first & second`, which stays a plain `False` if either is one."""
+    return False if first is False or second is False else first & second
+
+
+def select(condition: Condition, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees of the same shapes and dtypes."""
+    if condition is False:
+        return if_false
+    return jax.tree.map(
+        lambda a, b: a if a is b else jax.lax.select(condition, a, b), if_true, if_false
+    )
+
+
+@custom_vmap
+def in_any_member(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+    """`condition`, or under `vmap` whether it holds anywhere in the batch."""
+    return condition
+
+
+@in_any_member.def_vmap
+def _over_the_batch(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return in_any_member(condition.any()), False
+
+
+def when_any(condition: Condition, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if `condition` holds, else `otherwise`, where `compute` is work on vectors.
+
+    An accelerator always does that work, as it would have to wait for the host to skip it.
+    """
+    if condition is not False and Hardware.current().is_accelerator:
+        return select(condition, compute(), otherwise)
+    return rarely(condition, compute, otherwise)
+
+
+def rarely(condition: Condition, compute: Callable[[], T], otherwise: T) -> T:
+    """`when_any` for a loop, a solve or a decomposition, which every device skips.
+
+    Under `vmap`, `lax.cond` always runs both branches. This skips `compute` unless some member
+    of the batch needs it.
+    """
+    if condition is False:
+        return otherwise
+    axes = varying_axes((condition, otherwise)) | result_axes(compute)
+    return jax.lax.cond(
+        in_any_member(condition),
+        lambda: _settled(select(_given_any(condition), compute(), otherwise), axes),
+        lambda: _settled(otherwise, axes),
+    )
+
+
+@custom_vmap
+def _given_any(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+    """`condition`, where some member meets it. For a lone one that is a constant."""
+    return jnp.ones_like(condition)
+
+
+@_given_any.def_vmap
+def _for_each_member(size: int, batched: list[bool], condition: Array) -> tuple[Array, bool]:
+    return condition, batched[0]
+
+
+@custom_vmap
+def batched_with(tree: T, causes: Any) -> T:
+    """`tree`, which under `vmap` has a batch axis throughout if `causes` have one anywhere.
+
+    Otherwise `vmap` goes through a loop's body again for each field that it finds to need one.
+    """
+    return tree
+
+
+@batched_with.def_vmap
+def _broadcast(size: int, batched: list[Any], tree: T, causes: Any) -> tuple[T, Any]:
+    axes = jax.tree.map(lambda has: 0 if has else None, tuple(batched))
+    full = jax.vmap(lambda tree, _: tree, axes, axis_size=size)(tree, causes)
+    return batched_with(full, causes), jax.tree.map(lambda _: True, tree)
+
+
+def while_loop(goes_on: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], first: T) -> T:
+    """Unlike JAX's, the loops here let a carry come to differ between devices."""
+    axes = carry_axes(body, first)
+    return jax.lax.while_loop(
+        goes_on, lambda carry: _settled(body(carry), axes), _settled(first, axes)
+    )
+
+
+def fori_loop(count: int, body: Callable[[Any, T], T], first: T) -> T:
+    axes = carry_axes(lambda carry: body(0, carry), first)
+    return jax.lax.fori_loop(
+        0, count, lambda *both: _settled(body(*both), axes), _settled(first, axes)
+    )
+
+
+def scan(
+    body: Callable[[T, Any], tuple[T, Any]], first: T, stacks: Any, reverse: bool = False
+) -> tuple[T, Any]:
+    def carried(carry: T) -> T:
+        return body(carry, jax.tree.map(lambda leaf: leaf.sum(0, leaf.dtype), stacks))[0]
+
+    def step(carry: T, entry: Any) -> tuple[T, Any]:
+        carry, result = body(carry, entry)
+        return _settled(carry, axes), result
+
+    axes = carry_axes(carried, first)
+    return jax.lax.scan(step, _settled(first, axes), stacks, reverse=reverse)
+
+
+def bounded_loop(goes_on: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], first: T) -> T:
+    """A `while_loop` that is known to make few passes, unlike one in a user's function."""
+    with jax.named_scope(BOUNDED):
+        return while_loop(goes_on, body, first)
+
+
+def _settled(tree: T, axes: Axes) -> T:
+    """With the types that it has once a pass or a branch has computed it from sharded values."""
+    return vary(on_the_mesh(tree), axes)
+
+
+def constant(tree: T) -> T:
+    """`stop_gradient` on the arrays of a pytree that holds other things too."""
+    arrays, rest = eqx.partition(tree, eqx.is_array)
+    return eqx.combine(jax.lax.stop_gradient(arrays), rest)
