@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .._program.flat import untransformed
-from .._transforms.tracing import is_traced
+from .._transforms.tracing import is_traced, untransformed
 
 _NOT_NUMBERS = "MOSUm"  # NumPy's kinds of dates, objects and text.
 

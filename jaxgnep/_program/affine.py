@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from .._transforms.optional import or_else
-from .flat import PLACEMENTS
 from .measures import Program, parts_of
+from .sparsity.steps import PLACEMENTS
 
 # These may vary in all their floating-point operands at once.
 _SUMS = PLACEMENTS | set(

@@ -1,40 +1,40 @@
-"""A function as one flat list of primitives, which can be read and run."""
+"""A jaxpr as one list of steps on numbered arrays, with every call replaced by its body."""
 
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
-import jax
-import numpy as np
-from jaxtyping import Array
+from jax.extend.core import Literal
 
-from .._runtime.threads import enable_x64
-from .._transforms.optional import find
-from .._transforms.tracing import is_traced
-from .measures import Program, parts_of
+from .table import Equation, Jaxpr, Kind, Rule, look_up
 
-T = TypeVar("T")
 Slot = int  # The number of an array of the program.
 
-_CALLS = {"checkpoint", "closed_call", "jit", "pjit", "remat", "remat2"}
-# They say where an array lives, and leave its values alone.
-PLACEMENTS = {"device_put", "mesh_cast", "pcast", "pvary", "reshard", "sharding_constraint"}
-# JAX's sparse products, in terms of gathers and scatters.
-_EXPANSIONS = {
-    "bcoo_dot_general": "jax.experimental.sparse.bcoo._bcoo_dot_general_impl",
-    "bcsr_dot_general": "jax.experimental.sparse.bcsr._bcsr_dot_general_impl",
-}
+
+class Body(NamedTuple):
+    """A branch, a loop's body or its test, or the function behind a custom rule."""
+
+    program: "Program"
+    operands: Sequence[int]  # Its inputs, as positions among those of the step.
 
 
 class Step(NamedTuple):
-    name: str
+    primitive: Any
     params: dict[str, Any]
     inputs: tuple[Slot, ...]
     outputs: tuple[Slot, ...]
-    primitive: Any
-    is_pure: bool = True
+    rule: Rule | str  # From the table, or else what is not understood.
+    bodies: tuple[Body, ...]
+    has_effects: bool
+
+    @property
+    def name(self) -> str:
+        return self.primitive.name
+
+    @property
+    def kind(self) -> Kind | None:
+        """`None` if the step is not understood."""
+        return None if isinstance(self.rule, str) else self.rule.kind
 
     def __call__(self, *operands: Any) -> Sequence[Any]:  # type: ignore[override]
         params = self.primitive.get_bind_params(self.params)
@@ -44,123 +44,83 @@ class Step(NamedTuple):
 
 
 @dataclass(eq=False)
-class FlatProgram:
-    """From its `seeds` and its other `arguments` to one `result`."""
+class Program:
+    """It has only the steps that lead to an output, or that have an effect."""
 
     steps: list[Step] = field(default_factory=list)
     types: list[Any] = field(default_factory=list)  # Of each slot.
-    varying: set[Slot] = field(default_factory=set)  # They depend on the seeds.
-    constants: dict[Slot, Any] = field(default_factory=dict)
-    traced: list[Slot] = field(default_factory=list)  # What else the function closed over.
-    seeds: list[Slot] = field(default_factory=list)
-    arguments: list[Slot] = field(default_factory=list)
-    result: Slot = 0
+    constants: dict[Slot, Any] = field(default_factory=dict)  # Some may be traced.
+    inputs: list[Slot] = field(default_factory=list)
+    outputs: list[Slot] = field(default_factory=list)
 
     @staticmethod
-    def of(
-        function: Callable[..., Array], seeds: Sequence[Array], arguments: Sequence[Array] = ()
-    ) -> tuple["FlatProgram", list[Any]]:
-        """The program of `function(*seeds, *arguments)`, and the values of its `traced` slots."""
-        closed, program = jax.make_jaxpr(function)(*seeds, *arguments), FlatProgram()
-        inputs = [program._slot(kind) for kind in closed.in_avals]
-        program.seeds, program.arguments = inputs[: len(seeds)], inputs[len(seeds) :]
-        program.varying.update(program.seeds)
-        (program.result,) = program._inline(closed, inputs)
-        program.steps = _needed(program.steps, [program.result])
-        program.traced = [slot for slot, value in program.constants.items() if is_traced(value)]
-        return program, [program.constants.pop(slot) for slot in program.traced]
+    def of(jaxpr: Jaxpr) -> "Program":
+        program = Program()
+        program.inputs = [program.new_slot(each.aval) for each in _opened(jaxpr).invars]
+        program.outputs = program.inline(jaxpr, program.inputs)
+        program.steps = needed(program.steps, program.outputs)
+        return program
 
     def shape(self, slot: Slot) -> tuple[int, ...]:
         return self.types[slot].shape
 
-    def known(self) -> dict[Slot, np.ndarray]:
-        """The constant values that meet a varying one. Call it `untransformed`."""
-        fixed, steps = set(self.constants), []
+    def walk(self) -> Iterator[tuple["Program", Step]]:
+        """Every step, those of bodies included, with the program whose slots it uses."""
         for step in self.steps:
-            if step.is_pure and fixed.issuperset(step.inputs):
-                fixed.update(step.outputs)
-                steps.append(step)
-        met = {slot for step in self.steps if self.varies(step) for slot in step.inputs}
-        wanted = sorted(met & fixed - set(self.constants))
+            yield self, step
+            for body in step.bodies:
+                yield from body.program.walk()
 
-        def run(values: dict[Slot, Any]) -> list[Array]:
-            for step in _needed(steps, wanted):
-                operands = [values[slot] for slot in step.inputs]
-                results = operands if step.name in PLACEMENTS else _unplaced(step)(*operands)
-                values.update(zip(step.outputs, results, strict=True))
-            return [values[slot] for slot in wanted]
-
-        found = self.constants | dict(zip(wanted, jax.jit(run)(self.constants), strict=True))
-        return {slot: np.asarray(found[slot]) for slot in met & fixed}
-
-    def varies(self, step: Step) -> bool:
-        return not self.varying.isdisjoint(step.inputs)
-
-    def _slot(self, kind: Any) -> Slot:
+    def new_slot(self, kind: Any) -> Slot:
         self.types.append(kind)
         return len(self.types) - 1
 
-    def _constant(self, value: Any, kind: Any) -> Slot:
-        self.constants[slot := self._slot(kind)] = value
-        return slot
-
-    def _inline(self, program: Program, inputs: Sequence[Slot]) -> list[Slot]:
-        body: Program = getattr(program, "jaxpr", program)
+    def inline(self, jaxpr: Jaxpr, inputs: Sequence[Slot]) -> list[Slot]:
+        """Append the steps of `jaxpr`, and return the slots of its results."""
+        body = _opened(jaxpr)
         slots = dict(zip(body.invars, inputs, strict=True))
-        for variable, value in zip(body.constvars, getattr(program, "consts", ()), strict=True):
+        for variable, value in zip(body.constvars, getattr(jaxpr, "consts", ()), strict=True):
             slots[variable] = self._constant(value, variable.aval)
 
         def read(atoms: Iterable[Any]) -> list[Slot]:
-            return [self._constant(a.val, a.aval) if hasattr(a, "val") else slots[a] for a in atoms]
+            return [
+                self._constant(atom.val, atom.aval) if type(atom) is Literal else slots[atom]
+                for atom in atoms
+            ]
 
         for equation in body.eqns:
-            results = self._add(equation, read(equation.invars))
+            results = self.add(equation, read(equation.invars))
             slots.update(zip(equation.outvars, results, strict=True))
         return read(body.outvars)
 
-    def _add(self, equation: Any, inputs: list[Slot]) -> list[Slot]:
-        name, varies = equation.primitive.name, not self.varying.isdisjoint(inputs)
-        if name in _CALLS:
-            return self._inline(next(parts_of(equation)), inputs)
-        if varies and name == "cond":
-            cases = zip(*(self._inline(b, inputs[1:]) for b in parts_of(equation)), strict=True)
-            return [self._expand(jax.lax.select_n, [inputs[0], *each])[0] for each in cases]
-        if varies and name in _EXPANSIONS and (expansion := find(_EXPANSIONS[name])):
-            return self._expand(partial(expansion, **equation.params), inputs)
-        outputs = [self._slot(variable.aval) for variable in equation.outvars]
-        is_pure = not equation.effects and name != "axis_index"
+    def add(self, equation: Equation, inputs: list[Slot]) -> list[Slot]:
+        rule, bodies = look_up(equation), tuple[Body, ...]()
+        if isinstance(rule, Rule) and rule.bodies is not None:
+            parts = rule.bodies(equation)
+            if rule.kind is Kind.CALL:
+                return self.inline(parts[0][0], inputs)
+            bodies = tuple(Body(Program.of(jaxpr), operands) for jaxpr, operands in parts)
+        outputs = [self.new_slot(variable.aval) for variable in equation.outvars]
+        ends = tuple(inputs), tuple(outputs)
         self.steps.append(
-            Step(name, equation.params, tuple(inputs), tuple(outputs), equation.primitive, is_pure)
+            Step(equation.primitive, equation.params, *ends, rule, bodies, bool(equation.effects))
         )
-        if varies:
-            self.varying.update(outputs)
         return outputs
 
-    def _expand(self, function: Callable[..., Any], inputs: list[Slot]) -> list[Slot]:
-        return self._inline(jax.make_jaxpr(function)(*(self.types[k] for k in inputs)), inputs)
+    def _constant(self, value: Any, kind: Any) -> Slot:
+        self.constants[slot := self.new_slot(kind)] = value
+        return slot
 
 
-def _needed(steps: list[Step], results: list[Slot]) -> list[Step]:
+def needed(steps: Sequence[Step], results: Iterable[Slot]) -> list[Step]:
+    """Those that lead to `results`, or that have an effect."""
     live, kept = set(results), []
     for step in reversed(steps):
-        if not live.isdisjoint(step.outputs):
+        if step.has_effects or not live.isdisjoint(step.outputs):
             live.update(step.inputs)
             kept.append(step)
     return kept[::-1]
 
 
-def _unplaced(step: Step) -> Step:
-    shardings = {name: None for name in step.params if name.endswith("sharding")}
-    return step._replace(params=step.params | shardings)
-
-
-def untransformed(function: Callable[..., T], *arguments: Any) -> T:
-    """Call it outside whatever trace or mesh is open. Those belong to a thread."""
-    is_wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
-
-    def call() -> T:
-        with enable_x64(is_wide):
-            return function(*arguments)
-
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(call).result()
+def _opened(jaxpr: Jaxpr) -> Any:
+    return getattr(jaxpr, "jaxpr", jaxpr)

@@ -5,7 +5,6 @@ A loop of small kernels keeps only one core busy, so several host threads each c
 
 import functools
 import os
-import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -16,11 +15,11 @@ from threadpoolctl import ThreadpoolController
 
 from .._transforms.hardware import Hardware, building_for
 from .._transforms.optional import find, or_else
+from .._transforms.tracing import enable_x64
 
 S = TypeVar("S")
 T = TypeVar("T")
 
-enable_x64 = find("jax.enable_x64", "jax.experimental.enable_x64")
 # What a thread may set for itself alone. Under other values, `jit` would trace anew.
 _THREAD_LOCAL = {"enable_x64": enable_x64} | {
     name: find(f"jax.{name}")
@@ -61,17 +60,6 @@ def map_in_threads(function: Callable[[S], T], items: Iterable[S], threads: int)
             yield from pool.map(like_the_caller, items)
         finally:
             pool.shutdown(cancel_futures=True)
-
-
-def once(function: Callable[[], T]) -> Callable[[], T]:
-    """Cached, and run only once even if several threads ask at the same time."""
-    cached, lock = functools.cache(function), threading.Lock()
-
-    def call() -> T:
-        with lock:
-            return cached()
-
-    return call
 
 
 @functools.cache

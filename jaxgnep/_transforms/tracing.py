@@ -1,12 +1,18 @@
 """Which transformations a call is inside."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import jax
+import numpy as np
 
-from .optional import find, or_else
+from .optional import find
 
+T = TypeVar("T")
+
+enable_x64 = find("jax.enable_x64", "jax.experimental.enable_x64")
 _trace_state = find("jax.extend.core.get_opaque_trace_state", "jax.core.get_opaque_trace_state")
 _untraced = find("jax.extend.core.eval_context", "jax.core.eval_context")
 
@@ -15,13 +21,24 @@ def is_traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
-@or_else(True)
 def is_transformed() -> bool:
     """Whether the caller may be inside `jit`, `vmap`, `grad` or the like."""
-    return _trace_state() != _untransformed()
+    return _trace_state is None or _untraced is None or _trace_state() != _untransformed()
 
 
 @functools.cache
 def _untransformed() -> Any:
     with _untraced():
         return _trace_state()
+
+
+def untransformed(function: Callable[..., T], *arguments: Any) -> T:
+    """Call it outside whatever trace or mesh is open. Those belong to a thread."""
+    is_wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+    def call() -> T:
+        with enable_x64(is_wide):
+            return function(*arguments)
+
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(call).result()

@@ -19,7 +19,7 @@ from helpers import (
 )
 
 import jaxgnep as gn
-from jaxgnep._runtime.threads import enable_x64
+from jaxgnep._transforms.tracing import enable_x64
 
 STARTS = np.array([[0.0, 0.0], [9.0, 1.0], [np.nan, 1.0], [3.0, 30.0], [1.0, 1.0], [2.0, 2.0]])
 MARKETS = {

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
 
-from ..._program.flat import untransformed
+from ..._transforms.tracing import untransformed
 
 Indices = Int[np.ndarray, " count"]
 

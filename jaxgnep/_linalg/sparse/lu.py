@@ -1,6 +1,9 @@
 """Linear systems of one pattern, solved on the host by SciPy's SuperLU, in float64."""
 
+import functools
+import threading
 from collections import deque
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +12,6 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.sparse import csc_array, diags_array
 
-from ..._runtime.threads import once
 from ..._transforms.shards import vary, varying_axes
 from .graph import Indices
 from .superlu import LU, factorize, minimum_degree_order
@@ -94,7 +96,7 @@ class HostSolver:
     def __init__(self, rows: Indices, columns: Indices, size: int) -> None:
         self.rows, self.columns, self.size = rows, columns, size
         self._recent = deque[tuple[np.ndarray, np.ndarray]](maxlen=jax.local_device_count())
-        self._analysis = once(self._analyse)  # The threads of a batch must all use one order.
+        self._analysis = _once(self._analyse)  # The threads of a batch must all use one order.
 
     def __call__(self, entries: Float[Array, " count"], rhs: Float[Array, " size"]) -> Array:
         result = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
@@ -142,3 +144,14 @@ class HostSolver:
             if its is not None and np.isfinite(sides[index]).all():
                 solutions[index][order] = its.solve(sides[index][order])
         return solutions
+
+
+def _once(function: Callable[[], Any]) -> Callable[[], Any]:
+    """Cached, and run only once even if several threads ask at the same time."""
+    cached, lock = functools.cache(function), threading.Lock()
+
+    def call() -> Any:
+        with lock:
+            return cached()
+
+    return call

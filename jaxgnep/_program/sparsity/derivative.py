@@ -14,9 +14,10 @@ from ..._linalg.sparse.graph import Graph, GraphMatrix, Index
 from ..._linalg.sparse.own import links
 from ..._linalg.sparse.shortcuts import Shortcuts
 from ..._transforms.shards import axes_of_type, vary
-from ..flat import FlatProgram, Slot, untransformed
+from ..._transforms.tracing import untransformed
 from .colouring import colour_columns
 from .pattern import Pattern
+from .steps import FlatProgram, Slot
 
 _UNCUT = -2  # In the place of a colour.
 

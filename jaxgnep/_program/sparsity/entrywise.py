@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Array
 
-from ..flat import untransformed
+from ..._transforms.tracing import untransformed
 from .derivative import tangent_program
 from .pattern import Pattern
 

@@ -16,7 +16,7 @@ from jaxtyping import Array
 
 from ..._transforms.meshes import mesh_in_use
 from ..._transforms.shards import axes_of_type, vary
-from ..flat import FlatProgram, Step
+from .steps import FlatProgram, Step
 
 _LARGE = 2**18  # Entries. Smaller arrays stay in the cache, and are quicker to form.
 _MOST_TERMS = 16

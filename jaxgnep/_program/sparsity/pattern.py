@@ -13,8 +13,8 @@ from scipy.sparse import csr_array, vstack
 
 from ..._linalg.sparse.graph import Indices
 from ..._linalg.sparse.own import links
-from ..flat import FlatProgram, Slot, Step
 from .rules import Dependence, Operands, TooDense, dependences
+from .steps import FlatProgram, Slot, Step
 
 _WIDE = 8  # An entry that depends on more vertices than this is cut.
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Int
 
 from ..._linalg.sparse.graph import Indices
-from ..flat import PLACEMENTS, FlatProgram, Slot, Step
+from .steps import PLACEMENTS, FlatProgram, Slot, Step
 
 Numbers = Int[np.ndarray, "..."]  # Of entries, shaped like their array. -1 stands for none.
 
