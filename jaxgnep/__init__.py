@@ -24,6 +24,7 @@ from ._model.trajectory import (
     TrajectoryPlayer,
     TrajectoryPopulation,
 )
+from ._native.explanation import Lowering, lowerings
 from ._runtime.batch.solve import solve_batch
 from ._runtime.solve import solve
 from ._solution import History, Residuals, Solution, Stats, Status
@@ -42,6 +43,7 @@ __all__ = [
     "Fit",
     "Game",
     "History",
+    "Lowering",
     "Monotonicity",
     "Multipliers",
     "Operator",
@@ -73,6 +75,7 @@ __all__ = [
     "find_equilibria",
     "fit",
     "games",
+    "lowerings",
     "monotonicity",
     "random_starts",
     "receding_horizon",

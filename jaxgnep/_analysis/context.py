@@ -17,7 +17,6 @@ class Response(NamedTuple):
     is_content: Bool[Array, ""]  # It has no gain beyond the tolerance.
     success: Bool[Array, ""]
     second_order: Bool[Array, ""]
-    is_complete: Bool[Array, ""]  # The solver succeeded from every start.
 
 
 class Sizes(NamedTuple):

@@ -138,7 +138,7 @@ def _solve_all(batched: Task, common: Task, solver: Solver) -> tuple[Solution, P
         lowered = Lowered(replace(eqx.combine(member, common), solver=solver))
         problem = lowered.problem
         kkt = KKT(problem, problem.inside(lowered.start().x, 0.0), problem.zeros().multipliers)
-        return lowered.solution(lowered.run()), lowered.layout.unflatten(measured(kkt)[0].lengths)
+        return lowered.solve(), lowered.layout.unflatten(measured(kkt)[0].lengths)
 
     return jax.vmap(solve)(batched)
 

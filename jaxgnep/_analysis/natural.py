@@ -44,5 +44,4 @@ def natural_response(
         is_content=jnp.all(jnp.abs(judged - own) <= alone.task.tol / SHARPER * sizes.lengths),
         success=solved[1],
         second_order=jnp.array(True),
-        is_complete=solved.all(),
     )

@@ -81,5 +81,4 @@ def search_alone(
         is_content=(level - lowest <= allowed) & (values[k] == jnp.inf),
         success=has_ended[:3].all() & ~is_lost & ~jnp.any(runs.status == Status.diverged),
         second_order=has_ended[0] & ~is_saddle,
-        is_complete=runs.solved.all(),
     )

@@ -13,7 +13,8 @@ from .._model.data import for_functions
 from .._model.game import Game, keys, like
 from .._model.lowering import check_owners, condensed, strategy_layout
 from .._model.players import Operator
-from .._runtime.stages import in_stages
+from .._native.region import natively
+from .._runtime.compiler import compiled
 from .._runtime.task import Task
 from .._solution import Report, format_tree, is_concrete
 from .._solvers.accelerated import AcceleratedALM
@@ -138,8 +139,12 @@ def best_response(
     return _best_response(task, position, int(search), as_key(key))
 
 
-@partial(in_stages, runs=1)  # A game is solved far more often than it is verified.
-def _verify(task: Task, search: int, key: PRNGKeyArray) -> tuple[Verification, Array]:
+@compiled
+def _verify(task: Task, search: int, key: PRNGKeyArray) -> Verification:
+    return natively("verify", partial(_verdict, task, search, key))
+
+
+def _verdict(task: Task, search: int, key: PRNGKeyArray) -> Verification:
     short, x = condensed(task.game, task.x0)
     context = Context(replace(task, game=short, x0=x), search, key)
     each = context.responses(keys(short.players))
@@ -151,16 +156,13 @@ def _verify(task: Task, search: int, key: PRNGKeyArray) -> tuple[Verification, A
     responses = like(short.players, [response.strategy for response in each])
     if short is not task.game:
         responses = strategy_layout(task.game, task.x0).unflatten(context.layout.flatten(responses))
-    verdict = Verification(
+    return Verification(
         passes.all(), passes, gains, context.violations, found.second_order, responses
     )
-    return verdict, found.is_complete.all()
 
 
-@in_stages
-def _best_response(
-    task: Task, position: int, search: int, key: PRNGKeyArray
-) -> tuple[BestResponse, Array]:
+@compiled
+def _best_response(task: Task, position: int, search: int, key: PRNGKeyArray) -> BestResponse:
     (found,) = Context(task, search, key).responses([keys(task.game.players)[position]])
     gain = jnp.where(found.success, found.gain, jnp.nan)
-    return BestResponse(found.strategy, gain, found.success), found.is_complete.all()
+    return BestResponse(found.strategy, gain, found.success)

@@ -1,7 +1,8 @@
 """The derivative of a KKT point in all that its problem depends on. No solver is involved."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._linalg.jacobian import Jacobian, Restriction
 from .._linalg.partition import tail
+from .._native.region import natively
 from .._transforms.control import constant, fori_loop
 from .._transforms.shards import varying_axes
 from .._transforms.tangents import with_tangent
@@ -19,28 +21,46 @@ from .linearization import KKT, first_known, reciprocal
 from .problem import Point, Problem
 from .scales import Scales, measured
 
+T = TypeVar("T")
 # A pytree whose leaves are all the traced inputs of the problem, those of its bounds included.
 Recipe = Callable[[], Problem]
 
 _BALANCING_SWEEPS = 3  # They mend a length that is far off, which would look like a singularity.
 
 
-def differentiable(recipe: Recipe, point: Point, success: Bool[Array, ""]) -> Point:
-    """`point`, with the derivative of a solution of `recipe()`, or with zero unless `success`."""
-    return with_tangent(point, (recipe, success), _tangent)
+def differentiable(
+    recipe: Recipe, point: Point, success: Bool[Array, ""], shaped: T, shape: Callable[[Point], T]
+) -> T:
+    """`shaped`, which is `shape(point)`, with the derivative of a solution of `recipe()`.
+
+    That is zero unless `success`.
+    """
+    # What is not traced stays out of the rule's arguments, so that it is still known there.
+    traced, known = eqx.partition(recipe, is_traced)
+    return with_tangent((point, shaped), (traced, success), partial(_tangent, known, shape))[1]
 
 
-def _tangent(point: Point, causes: tuple[Recipe, Bool[Array, ""]], moves: PyTree) -> Point:
-    recipe, success = causes
+def _tangent(
+    known: PyTree,
+    shape: Callable[[Point], T],
+    value: tuple[Point, T],
+    causes: tuple[PyTree, Bool[Array, ""]],
+    moves: PyTree,
+) -> tuple[Point, T]:
+    (point, _), (traced, success) = value, causes
 
     # A failed member may hold NaN, and zero times NaN is NaN. Selecting is safe, and doing so on
     # both sides serves both modes, before a batch's cotangents are summed.
     def unless_failed(tree: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: _where(success, leaf, 0), tree)
 
+    def tangents() -> tuple[Point, T]:
+        recipe = eqx.combine(_frozen_unless(success, traced), known)
+        motion = unless_failed(_motion(recipe, point, unless_failed(moves[0]), success))
+        return motion, jax.jvp(shape, (point,), (motion,))[1]
+
     with jax.default_matmul_precision("highest"):
-        motion = _motion(_frozen_unless(success, recipe), point, unless_failed(moves[0]), success)
-    return unless_failed(motion)
+        return natively("derivative", tangents)
 
 
 def _motion(recipe: Recipe, point: Point, recipe_tangent: PyTree, success: Array) -> Point:

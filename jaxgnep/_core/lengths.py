@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._transforms.control import bounded_loop, in_any_member
+from .._transforms.control import in_any_member, while_loop
 from .linearization import KKT, first_known, reciprocal
 
 # A constant must be this many times the terms of the variables that stand on a bound. Otherwise
@@ -73,7 +73,7 @@ def typical_lengths(kkt: KKT, on_bound: Bool[Array, " n"]) -> Float[Array, " n"]
         )
 
     first = jnp.where(problem.is_fixed, x, 0), jnp.int32(_EQUATIONS)
-    lengths, _ = bounded_loop(lambda known: in_any_member(known[1] <= _LIMITS), spread, first)
+    lengths, _ = while_loop(lambda known: in_any_member(known[1] <= _LIMITS), spread, first)
     # So far each variable could fill its equations alone. Now they share them.
     inverse = inverse_sizes(lengths)
     shared = harmonic(terms(lengths) * inverse * inverse)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._linalg.jacobian import Jacobian
+from .._native.zeros import with_structural_zeros
 from .problem import Problem, Values
 
 _ROUNDING = 8  # A difference within so many `eps` of its terms is zero.
@@ -36,7 +37,8 @@ class KKT(eqx.Module):
     ):
         self.problem, self.x, self.multipliers = problem, x, multipliers
         curved = multipliers if flatness is None else (1 - flatness) * multipliers
-        values, self.jacobian = problem.linearize(x, curved)
+        values, jacobian = problem.linearize(x, curved)
+        self.jacobian = with_structural_zeros(jacobian)
         self.curvature = self.jacobian.diagonal()
         free, forces = ~problem.is_fixed, self.jacobian.times_b(multipliers)
         if flatness is not None:

@@ -115,7 +115,8 @@ def _blank(task: Task) -> _Memory:
     return _Memory(moment, lowered.layout.unflatten(x), multipliers, jnp.int32(0))
 
 
-def _advance(task: Task, memory: _Memory) -> tuple[_Memory, Tick]:
+@compiled
+def _tick(task: Task, memory: _Memory) -> tuple[_Memory, Tick]:
     assert isinstance(task.game, TrajectoryGame)
     game, has_plan = memory.moment.game(task.game), memory.remaining > 0
     x0 = complete_start(game, task.x0, for_functions(task.params))
@@ -132,9 +133,6 @@ def _advance(task: Task, memory: _Memory) -> tuple[_Memory, Tick]:
     moment = memory.moment.after(memory.moment.states, controls)
     tick = Tick(controls, plan, remaining, solution.success, solution.status, solution)
     return _Memory(moment, *shifted(plan, multipliers), jnp.maximum(remaining - 1, 0)), tick
-
-
-_tick = compiled(_advance, optimised=True)
 
 
 def _like_the_first(params: PyTree, task: Task) -> PyTree:

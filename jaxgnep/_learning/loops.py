@@ -1,7 +1,7 @@
 """Two ways to take the steps of `fit`, each of which compiles the solver once where it can."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,7 +10,6 @@ import optax
 from jaxtyping import ArrayLike, PyTree
 
 from .._runtime.compiler import compiled
-from .._runtime.stages import first_stage, in_stages
 from .._transforms.tracing import is_transformed
 from .line_search import remembering_the_last, state_after_a_search, update, update_from_the_host
 from .training import State, Training
@@ -18,19 +17,18 @@ from .training import State, Training
 # It takes the steps numbered from the first integer up to, but not including, the second.
 Advance = Callable[[State, Any, Any], State]
 
-_begin, _after = compiled(Training.begin), compiled(Training.after)
+_begin, _evaluate, _after = map(compiled, (Training.begin, Training.evaluate, Training.after))
 
 
 def begin(
     training: Training, optimizer: optax.GradientTransformation, weights: PyTree, steps: int
 ) -> tuple[State, Advance]:
+    state = _begin(training, optimizer, weights, steps)
     later = None if is_transformed() else state_after_a_search(optimizer, weights)
     if later is None:
-        state, is_long = _begin(training, optimizer, weights, steps)
-        return state, partial(_loop(is_long), training, optimizer)
-    state, is_long = _begin(first_stage(training) or training, optimizer, weights, steps)
+        return state, partial(_in_one_program, training, optimizer)
     state = state._replace(optimizer=jax.tree.map(_typed_like, later, state.optimizer))
-    evaluate = remembering_the_last(partial(_evaluator(is_long), training))
+    evaluate = remembering_the_last(partial(_evaluate, training))
     return state, partial(_from_the_host, evaluate, training, optimizer)
 
 
@@ -40,11 +38,12 @@ def _typed_like(later: jax.ShapeDtypeStruct, first: Any) -> Any:
     return np.asarray(first, later.dtype) if is_weak else first
 
 
+@compiled
 def _in_one_program(
     training: Training, optimizer: Any, state: State, start: ArrayLike, stop: ArrayLike
 ) -> State:
     def step(k: ArrayLike, old: State) -> State:
-        found, _ = training.evaluate(old.weights, old.starts)
+        found = training.evaluate(old.weights, old.starts)
 
         def value_fn(weights: PyTree) -> jax.Array:
             return training.value(weights, found.starts)[0]
@@ -72,13 +71,3 @@ def _from_the_host(
     for k in range(start, stop):
         state = step(k, state)
     return state
-
-
-@cache
-def _loop(optimised: bool) -> Callable[..., State]:
-    return compiled(_in_one_program, optimised)
-
-
-@cache
-def _evaluator(optimised: bool) -> Callable:
-    return in_stages(Training.evaluate, optimised=optimised)

@@ -11,8 +11,7 @@ import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._model.game import Game
-from .._runtime.compiler import runs_to_repay
-from .._runtime.task import Lowered, Task, common_solver
+from .._runtime.task import Lowered, Task
 from .._solution import Solution
 from .._solvers.base import Solver
 from .encoding import Encode
@@ -50,14 +49,8 @@ class Training(eqx.Module):
     solver: Solver | None
     tol: ArrayLike | None
 
-    def common_path(self, is_hard: bool) -> "Training | None":
-        solver = common_solver(self.game, self.solver, is_hard)
-        return None if solver is None else replace(self, solver=solver)
-
-    def begin(
-        self, optimizer: optax.GradientTransformation, weights: PyTree, steps: int
-    ) -> tuple[State, bool]:
-        """The state before any solve, and whether there are steps enough to repay optimising."""
+    def begin(self, optimizer: optax.GradientTransformation, weights: PyTree, steps: int) -> State:
+        """The state before any solve."""
 
         def blank(observation: PyTree) -> Solution:
             params = self._params(weights, observation)
@@ -67,20 +60,17 @@ class Training(eqx.Module):
 
         weights = self._project(weights)
         starts = self._for_each(blank)
-        program, (value, _), _ = eqx.filter_make_jaxpr(_mean_loss)(self, weights, starts)
+        value, _ = eqx.filter_eval_shape(_mean_loss, self, weights, starts)
         history = jnp.zeros(steps + 1, value.dtype), jnp.zeros(steps + 1, jnp.int32)
         best = weights, starts, jnp.zeros((), int)
-        state = State(weights, optimizer.init(weights), best, starts, *history)
-        return state, steps + 1 > runs_to_repay(program)
+        return State(weights, optimizer.init(weights), best, starts, *history)
 
     def value(self, weights: PyTree, starts: Solution) -> tuple[Float[Array, ""], Solution]:
         return _mean_loss(self, self._project(weights), starts)
 
-    def evaluate(self, weights: PyTree, starts: Solution) -> tuple[Evaluation, Bool[Array, ""]]:
-        """And whether every solve succeeded."""
+    def evaluate(self, weights: PyTree, starts: Solution) -> Evaluation:
         (value, found), gradient = jax.value_and_grad(self.value, has_aux=True)(weights, starts)
-        evaluation = Evaluation((value, gradient), found, _where(found.success, found, starts))
-        return evaluation, found.success.all()
+        return Evaluation((value, gradient), found, _where(found.success, found, starts))
 
     def after(self, k: ArrayLike, old: State, found: Evaluation, update: Update) -> State:
         """Step `k`, which `found` this at the old weights."""

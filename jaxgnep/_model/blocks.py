@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core.problem import Values
 from .._linalg.partition import Owned, Run
+from .._native.zeros import with_structural_zeros
 from .._program.sparsity.factored import factored_map
 from .._transforms.meshes import whole
 from .._transforms.shards import vary, varying_axes
@@ -70,9 +71,11 @@ class Block(eqx.Module):
     def _gradients(self, x: Array, i: Index = None) -> Float[Array, "rows n"]:
         if not self.rows:
             return jnp.zeros((0, x.size), x.dtype)
-        jacobian = jax.jacrev if self.rows < x.size else jax.jacfwd
-        # At a fixed point, nothing made from these depends on `x`, so XLA makes it only once.
-        return whole(jacobian(self._constraints)(jnp.zeros_like(x) if self.is_affine else x, i))
+        # At a fixed point, nothing made from these depends on `x`, so it is made only once.
+        x = jnp.zeros_like(x) if self.is_affine else x
+        values, pull_back = jax.vjp(lambda x: self._constraints(x, i), x)
+        units = vary(jnp.eye(self.rows, dtype=x.dtype), varying_axes(values))
+        return whole(jax.vmap(pull_back)(with_structural_zeros(units))[0])
 
     def _full_gradient(
         self, cost: Callable[[Array], Any], x: Array, i: Index, multipliers: Float[Array, " rows"]
@@ -89,7 +92,7 @@ class Block(eqx.Module):
 
     def _directions(self, x: Array, own: Int[Array, " k"]) -> Float[Array, "k n"]:
         units = (self.start + own)[:, None] == jnp.arange(x.size)[None]
-        return vary(units, varying_axes(x)).astype(x.dtype)
+        return with_structural_zeros(vary(units, varying_axes(x)).astype(x.dtype))
 
 
 class PlayerBlock(Block):

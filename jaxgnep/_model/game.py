@@ -60,11 +60,6 @@ class Game(eqx.Module):
         self.dense_limit = as_static(dense_limit)
         self.sparse = bool(sparse)
 
-    @property
-    def _is_often_hard(self) -> bool:
-        """Whether games of its kind mostly need interior steps."""
-        return False
-
     def __check_init__(self) -> None:
         if not isinstance(self.dense_limit, Real) or not self.dense_limit >= 1:
             raise ValueError(f"`dense_limit` must be at least 1, but is {self.dense_limit!r}.")

@@ -123,6 +123,11 @@ class Layout:
         lower, upper = self.unflatten(lower), self.unflatten(upper)
         return Multipliers(each(0), each(1), lower, upper, shared(2), shared(3))
 
+    def unflatten_point(self, point: Point) -> tuple[PyTree, Multipliers]:
+        x, rows, bounds = point
+        lower, upper = jnp.where(bounds < 0, -bounds, 0), jnp.where(bounds > 0, bounds, 0)
+        return self.unflatten(x), self.unflatten_multipliers(rows, lower, upper)
+
     def positions(self) -> Multipliers:
         """Each constraint's position in the vector (other constraints, lower, upper bounds)."""
         m = sum(packing.count * packing.size for packing in self.constraints)

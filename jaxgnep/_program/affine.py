@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-from .._transforms.optional import or_else
 from .measures import Program, parts_of
 from .sparsity.steps import PLACEMENTS
 
@@ -16,7 +15,6 @@ _SUMS = PLACEMENTS | set(
 _PRODUCTS = {"dot_general", "mul"}
 
 
-@or_else(False)
 def is_affine(closure: Any) -> bool:
     """Of a result of `filter_closure_convert`, in its first argument. If in doubt, it is not."""
     return _varying_results(closure.jaxpr, [True]) is not None

@@ -55,6 +55,8 @@ class Program:
 
     @staticmethod
     def of(jaxpr: Jaxpr) -> "Program":
+        if isinstance(jaxpr, Program):
+            return jaxpr
         program = Program()
         program.inputs = [program.new_slot(each.aval) for each in _opened(jaxpr).invars]
         program.outputs = program.inline(jaxpr, program.inputs)

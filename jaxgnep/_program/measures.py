@@ -6,36 +6,11 @@ from typing import Any
 
 import jax
 
-from .._transforms.optional import or_else
-
 Program = Any  # What `jax.make_jaxpr` returns, or a part of one.
 
-BOUNDED = "jaxgnep_bounded"  # The scope of a `while` loop that is known to make few passes.
-_PASSES = 16
 _LAPACK = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"}
 
 
-@or_else(math.inf)
-def entries_read(program: Program, in_loop: bool = False) -> float:
-    """If the outermost `while` makes as many passes as a solve. One within it could make any."""
-    total = 0.0
-    for equation in program.eqns:
-        loops = equation.primitive.name == "while"
-        loops &= BOUNDED not in str(equation.source_info.name_stack)
-        if loops and in_loop:
-            return math.inf
-        parts = [entries_read(inner, in_loop or loops) for inner in parts_of(equation)]
-        total += max(parts, default=0) * (_PASSES if loops else equation.params.get("length", 1))
-        total += sum(math.prod(getattr(operand.aval, "shape", ())) for operand in equation.invars)
-    return total
-
-
-@or_else(1)
-def operations(program: Program) -> int:
-    return sum(1 + sum(map(operations, parts_of(equation))) for equation in program.eqns)
-
-
-@or_else(True)
 def may_call_lapack(program: Program) -> bool:
     return any(
         equation.primitive.name in _LAPACK or any(map(may_call_lapack, parts_of(equation)))
@@ -51,9 +26,8 @@ def has_reverse_rule(program: Program) -> bool:
     )
 
 
-@or_else(0)
 def peak_bytes(program: Program) -> int:
-    """The most that its intermediate arrays hold at once, if nothing is fused. Zero if unknown."""
+    """The most that its intermediate arrays hold at once, if nothing is fused."""
     sizes = {id(made): nbytes(made.aval) for equation in program.eqns for made in equation.outvars}
     results = map(id, (program.jaxpr if hasattr(program, "jaxpr") else program).outvars)
     live = {key: sizes.get(key, 0) for key in results}

@@ -126,9 +126,7 @@ def _solver(equation: Equation) -> list[tuple[Jaxpr, Sequence[int]]]:
 
 
 def _region(equation: Equation) -> list[tuple[Jaxpr, Sequence[int]]]:
-    types = [operand.aval for operand in equation.invars]
-    mapped = equation.params["region"].mapped_jaxpr(equation.params["batches"], types)
-    return [(mapped, range(len(types)))]
+    return [(equation.params["region"].program, range(len(equation.invars)))]
 
 
 def scan_counts(params: Mapping[str, Any]) -> tuple[int, int]:
@@ -244,7 +242,8 @@ _add(
 )
 _add("custom_vmap_call", Kind.CUSTOM, any_value="call rule in_tree out_tree", bodies=_body("call"))
 _add("custom_linear_solve", Kind.CUSTOM, any_value="const_lengths jaxprs", bodies=_solver)
-_add(REGION, Kind.CUSTOM, any_value="region batches", bodies=_region)
+# One that is batched keeps its own lanes.
+_add(REGION, Kind.CUSTOM, any_value="region", bodies=_region, batches=_absent)
 _add("jaxgnep_with_tangent", Kind.COPY, any_value="count rule")  # Of its first `count` operands.
 
 _add("cond", Kind.CONTROL, any_value="branches branches_platforms", bodies=_branches)

@@ -6,21 +6,17 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from .._model.data import for_functions
 from .._model.game import Game
 from .._model.lowering import check_values
 from .._solution import Solution, describe, is_concrete
 from .._solvers.base import Solver
-from .stages import in_stages
+from .compiler import compiled
 from .task import Task
 
-
-@in_stages
-def _run(task: Task) -> tuple[Solution, Array]:
-    solution = task.run()
-    return solution, solution.success
+_run = compiled(Task.run)
 
 
 def solve(

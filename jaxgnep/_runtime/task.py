@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import equinox as eqx
@@ -20,6 +20,7 @@ from .._model.game import Game
 from .._model.inputs import as_strategies, as_traced, working_dtype
 from .._model.layout import Layout, Multipliers
 from .._model.lowering import complete_start, lower
+from .._native.region import natively
 from .._solution import Solution, Status
 from .._solvers.accelerated import AcceleratedALM
 from .._solvers.base import Method, Record, Solver, State, check_range
@@ -27,7 +28,6 @@ from .._transforms.control import batched_with, constant, in_any_member, while_l
 from .._transforms.meshes import on_the_mesh, split_like, whole
 from .._transforms.shards import vary, varying_axes
 from .._transforms.tracing import is_traced
-from .kernels import in_one_kernel
 
 # Of whether a member is done, the passes so far, and those for which it has been done.
 Interrupt = Callable[[Bool[Array, ""], Int[Array, ""], Int[Array, ""]], Bool[Array, ""]]
@@ -79,14 +79,8 @@ class Task(eqx.Module):
         game, params = with_static_indices((self.game, self.params))
         return replace(self, game=game, params=params)
 
-    def common_path(self, is_hard: bool = False) -> "Task | None":
-        """The same task for a smaller program, with the same answer wherever it succeeds."""
-        solver = None if self.log else common_solver(self.game, self.solver, is_hard)
-        return None if solver is None else replace(self, solver=solver)
-
     def run(self) -> Solution:
-        lowered = Lowered(self)
-        return lowered.solution(lowered.run())
+        return Lowered(self).solve()
 
 
 _DEFAULT = AcceleratedALM()
@@ -95,11 +89,6 @@ _DEFAULT = AcceleratedALM()
 def check_game(game: Game) -> None:
     if not isinstance(game, Game):
         raise TypeError(f"The first argument must be a Game, not a {type(game).__name__}.")
-
-
-def common_solver(game: Game, solver: Solver | None, is_hard: bool) -> Solver | None:
-    """A sparse game has none, since a second program would search for the pattern again."""
-    return None if game.sparse else _checked(solver)._common_path(is_hard)
 
 
 def _checked(solver: Solver | None) -> Solver:
@@ -163,11 +152,21 @@ class Lowered:
 
     def run(self, skip: Any = False, interrupt: Interrupt | None = None) -> Record:
         """The solver's loop. A batch may `skip` a member, and `interrupt` the slow ones."""
-        method = self.method
-        return in_one_kernel(lambda: self._loop(method, skip, interrupt))
+        return natively(
+            "solve", partial(self._loop, self.method, skip, interrupt), is_constant=True
+        )
+
+    def solve(self, skip: Any = False) -> Solution:
+        """`solution(run())`, with no work left between the loop and its results."""
+        loop = partial(self._loop, self.method, skip, None)
+        found = natively("solve", lambda: self._unpacked(loop()), is_constant=True)
+        return self._with_derivative(*found)
+
+    def solution(self, record: Record) -> Solution:
+        return self._with_derivative(*self._unpacked(record))
 
     def _loop(self, method: Method, skip: Any, interrupt: Interrupt | None) -> Record:
-        # Built anew, so that the kernel holds its constants and need not be handed them.
+        # Built anew, so that native code knows its constants.
         problem, record = constant(self.recipe)(), self.record()
         record = replace(record, done=record.done | skip)
         task = self.task
@@ -190,18 +189,15 @@ class Lowered:
         state, idle = batched_with(on_the_mesh((state, jnp.int32(0))), causes)
         return while_loop(goes_on, one_pass, (state, jnp.int32(0), idle))[0].record
 
-    def solution(self, record: Record) -> Solution:
-        x, rows, bounds = differentiable(self.recipe, record.point, record.solved)
-        lower, upper = jnp.where(bounds < 0, -bounds, 0), jnp.where(bounds > 0, bounds, 0)
-        return Solution(
-            x=split_like(self.layout.unflatten(x), self._given),
-            multipliers=self.layout.unflatten_multipliers(rows, lower, upper),
-            success=record.solved,
-            status=record.status,
-            residuals=record.residuals,
-            stats=record.stats,
-            history=record.history,
-        )
+    def _unpacked(self, record: Record) -> tuple[Point, Solution]:
+        x, multipliers = self.layout.unflatten_point(record.point)
+        rest = record.solved, record.status, record.residuals, record.stats, record.history
+        return record.point, Solution(x, multipliers, *rest)
+
+    def _with_derivative(self, point: Point, solution: Solution) -> Solution:
+        shaped, shape = (solution.x, solution.multipliers), self.layout.unflatten_point
+        x, multipliers = differentiable(self.recipe, point, solution.success, shaped, shape)
+        return replace(solution, x=split_like(x, self._given), multipliers=multipliers)
 
     def _tol(self) -> Float[Array, ""]:
         tol = self.problem.precision.tol if self.task.tol is None else constant(self.task.tol)

@@ -1,10 +1,9 @@
-"""Running one compiled program on all the cores of a CPU.
+"""Running a program that XLA has compiled on all the cores of a CPU.
 
 A loop of small kernels keeps only one core busy, so several host threads each call the program.
 """
 
 import functools
-import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
@@ -13,8 +12,8 @@ from typing import TypeVar
 import jax
 from threadpoolctl import ThreadpoolController
 
-from .._transforms.hardware import Hardware, building_for
-from .._transforms.optional import find, or_else
+from .._transforms.hardware import Hardware, building_for, usable_cores
+from .._transforms.optional import find
 from .._transforms.tracing import enable_x64
 
 S = TypeVar("S")
@@ -32,13 +31,10 @@ _THREAD_LOCAL = {"enable_x64": enable_x64} | {
 }
 
 
-@or_else(1)
-def usable_cores() -> int:
+def usable_threads() -> int:
     """One, unless other threads can be given the caller's settings."""
-    is_missing = any(context is None for context, _ in _settings())
-    if is_missing or not jax.sharding.get_abstract_mesh().empty:
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    is_missing = None in _THREAD_LOCAL.values()
+    return 1 if is_missing or not jax.sharding.get_abstract_mesh().empty else usable_cores()
 
 
 def map_in_threads(function: Callable[[S], T], items: Iterable[S], threads: int) -> Iterator[T]:

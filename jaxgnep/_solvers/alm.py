@@ -124,7 +124,9 @@ class _Method(Method):
     def iterates(self) -> int:
         return self.max_outer_steps + 1
 
-    def init(self, problem: Problem, start: Point, warm: Condition, record: Record) -> _State:
+    def init(
+        self, problem: Problem, start: Point, warm: Condition | bool, record: Record
+    ) -> _State:
         """(S.0)"""
         blank = Subproblem(problem, jnp.zeros(()), jnp.zeros(()), self._kept(problem))
         x = blank.pack(start)[: start.x.size]

@@ -133,7 +133,7 @@ class Method(eqx.Module):
         """The most iterates that a solve reports."""
 
     @abc.abstractmethod
-    def init(self, problem: Problem, start: Point, warm: Condition, record: Record) -> State:
+    def init(self, problem: Problem, start: Point, warm: Condition | bool, record: Record) -> State:
         """The state before the first step. The multipliers of `start` are zero unless `warm`."""
 
     @abc.abstractmethod
@@ -147,13 +147,6 @@ class Solver(eqx.Module):
     @abc.abstractmethod
     def _method(self, problem: Problem, layout: Any) -> Method:
         """`layout` turns the settings that name players or constraints into flat ones."""
-
-    def _common_path(self, is_hard: bool = False) -> "Solver | None":
-        """A smaller program, which gives this solver's answer wherever it succeeds.
-
-        It holds more of the method for a kind of game that `is_hard`.
-        """
-        return None
 
 
 def check_count(value: Any, name: str, least: int) -> None:

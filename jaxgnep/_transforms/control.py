@@ -9,26 +9,17 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool
 
-from .._program.measures import BOUNDED
 from .hardware import Hardware
 from .meshes import on_the_mesh
 from .shards import Axes, carry_axes, result_axes, vary, varying_axes
 
 T = TypeVar("T")
 
-# A plain `False` is a condition known not to hold, so that what depends on it is never traced.
-Condition = Bool[Array, ""] | bool
-
-
-def both(first: Condition, second: Condition) -> Condition:
-    """`first & second`, which stays a plain `False` if either is one."""
-    return False if first is False or second is False else first & second
+Condition = Bool[Array, ""]
 
 
 def select(condition: Condition, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of the same shapes and dtypes."""
-    if condition is False:
-        return if_false
     return jax.tree.map(
         lambda a, b: a if a is b else jax.lax.select(condition, a, b), if_true, if_false
     )
@@ -50,7 +41,7 @@ def when_any(condition: Condition, compute: Callable[[], T], otherwise: T) -> T:
 
     An accelerator always does that work, as it would have to wait for the host to skip it.
     """
-    if condition is not False and Hardware.current().is_accelerator:
+    if Hardware.current().is_accelerator:
         return select(condition, compute(), otherwise)
     return rarely(condition, compute, otherwise)
 
@@ -61,8 +52,6 @@ def rarely(condition: Condition, compute: Callable[[], T], otherwise: T) -> T:
     Under `vmap`, `lax.cond` always runs both branches. This skips `compute` unless some member
     of the batch needs it.
     """
-    if condition is False:
-        return otherwise
     axes = varying_axes((condition, otherwise)) | result_axes(compute)
     return jax.lax.cond(
         in_any_member(condition),
@@ -125,12 +114,6 @@ def scan(
 
     axes = carry_axes(carried, first)
     return jax.lax.scan(step, _settled(first, axes), stacks, reverse=reverse)
-
-
-def bounded_loop(goes_on: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], first: T) -> T:
-    """A `while_loop` that is known to make few passes, unlike one in a user's function."""
-    with jax.named_scope(BOUNDED):
-        return while_loop(goes_on, body, first)
 
 
 def _settled(tree: T, axes: Axes) -> T:

@@ -1,13 +1,12 @@
 """The kind of device that a program is being built for."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import jax
-
-from .optional import or_else
 
 _UNKNOWN_MEMORY = 8 * 2**30  # That of a small GPU.
 
@@ -48,6 +47,9 @@ def default_device() -> Any:
     return chosen if hasattr(chosen, "platform") else jax.local_devices(backend=chosen)[0]
 
 
-@or_else(_UNKNOWN_MEMORY)
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def _memory(device: Any) -> int:
-    return device.memory_stats()["bytes_limit"]
+    return (device.memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY)

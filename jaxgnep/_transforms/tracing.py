@@ -1,8 +1,10 @@
 """Which transformations a call is inside."""
 
 import functools
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
@@ -42,3 +44,15 @@ def untransformed(function: Callable[..., T], *arguments: Any) -> T:
 
     with ThreadPoolExecutor(1) as pool:
         return pool.submit(call).result()
+
+
+@contextmanager
+def without_collection() -> Iterator[None]:
+    """Tracing makes many objects that last, which the garbage collector would go through in vain."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()

@@ -62,11 +62,6 @@ class TrajectoryGame(Game):
         plain = plainly(self, Horizon(self.agents))
         super().__init__(**plain, weights=weights, dense_limit=dense_limit)
 
-    @property
-    def _is_often_hard(self) -> bool:
-        """Players who must keep apart are each other's obstacles."""
-        return self.stage_ineq is not None
-
 
 def plainly(game: TrajectoryGame, span: Span) -> dict[str, Any]:
     """The arguments of a `Game` over `span`, but for the weights."""

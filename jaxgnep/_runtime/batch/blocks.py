@@ -1,7 +1,6 @@
 """A batch that the host feeds to one program in blocks, so that its size hardly matters."""
 
 from collections.abc import Sequence
-from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -13,7 +12,7 @@ from tqdm import tqdm
 from ..._solution import Solution
 from ..compiler import compiled
 from ..task import Task
-from ..threads import map_in_threads, usable_cores
+from ..threads import map_in_threads, usable_threads
 from .placement import put
 from .sizing import Block, Needs, default_chunk, shapes_of
 from .spread import on_devices
@@ -24,10 +23,13 @@ def in_blocks(
 ) -> Solution:
     """The results are NumPy arrays."""
     needs = _needs(shapes_of(batched, 1), shapes_of(common), mesh)
-    chunk = chunk or default_chunk(needs, may_be_differentiated=False)
     queues = mesh.size if needs.can_be_shared_out else 1
-    threads = min(_most_threads(needs, mesh), max(1, -(-size // (chunk * queues))))
-    block = Block.of(needs, chunk, -(-size // (threads * queues)))
+    if needs.native_work:
+        threads, block = 1, Block.in_lanes(needs, needs.native_work, chunk, -(-size // queues))
+    else:
+        chunk = chunk or default_chunk(needs, may_be_differentiated=False)
+        threads = min(_most_threads(needs, mesh), max(1, -(-size // (chunk * queues))))
+        block = Block.of(needs, chunk, -(-size // (threads * queues)))
     batched = jax.tree.map(np.asarray, batched)
     if needs.can_be_shared_out:
         common = put(common, mesh)  # This also draws the program to them.
@@ -72,11 +74,13 @@ def _most_threads(needs: Needs, mesh: Mesh) -> int:
     is_unsafe = needs.calls_lapack or mesh.is_multi_process or not needs.can_be_shared_out
     if is_unsafe or mesh.devices.flat[0].platform != "cpu":
         return 1
-    return max(1, usable_cores() // mesh.size)
+    return max(1, usable_threads() // mesh.size)
 
 
-@partial(compiled, optimised=True)
-def _solve_block(batched: Task, common: Task, counts: Any, chunk: int, mesh: Mesh) -> Solution:
+@compiled
+def _solve_block(
+    batched: Task, common: Task, counts: Any, chunk: int | None, mesh: Mesh
+) -> Solution:
     solutions = on_devices(batched, common, counts, chunk, mesh)
     if not mesh.is_multi_process:
         return solutions

@@ -1,4 +1,4 @@
-"""A batch on one device: a queue of members, solved a chunk at a time."""
+"""A batch that XLA compiles, on one device: a queue of members, solved a chunk at a time."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -13,7 +13,6 @@ from ..._solution import Solution, Status
 from ..._solvers.base import Record
 from ..._transforms.chunks import map_in_chunks
 from ..._transforms.control import constant, while_loop
-from ..kernels import in_one_kernel
 from ..task import Lowered, Task
 
 
@@ -77,7 +76,7 @@ def solve_queue(batched: Task, common: Task, count: Int[Array, ""], chunk: int) 
         return while_loop(lambda queue: queue.length > 0, next_chunk, queue).records
 
     # No tangent may enter the loop, even through a closure: JAX 0.7.2 fails on a second one.
-    records = in_one_kernel(constant(eqx.filter_closure_convert(drain)))
+    records = constant(eqx.filter_closure_convert(drain))()
     return _solutions(batched, common, records, chunk)
 
 

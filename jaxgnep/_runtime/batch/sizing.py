@@ -9,10 +9,10 @@ from jax.sharding import AbstractMesh
 
 from ..._linalg.dense import DenseJacobian
 from ..._program.measures import may_call_lapack, nbytes, peak_bytes
-from ..._transforms.hardware import Hardware
+from ..._transforms.hardware import Hardware, usable_cores
 from ..._transforms.meshes import fits_shard_map, on_the_mesh
-from ..kernels import lanes_of_a_kernel
 from ..task import Lowered, Task
+from .lanes import native_work
 
 # What one game holds at once, as XLA's memory analysis shows it.
 _VECTORS = 100  # As long as its unknowns.
@@ -21,12 +21,12 @@ _SQUARES = 8  # Of a dense game's whole KKT matrix, in the derivative.
 _GRADIENTS = 3  # Of all that its functions read, common values included.
 
 _CACHE = 2**20  # A CPU is fastest while a chunk fits in these bytes.
-_FEWEST_IN_A_KERNEL = 16  # With fewer lanes it is no faster than XLA's own kernels on more.
 _SHARE = 4  # A chunk takes at most this part of a device's memory, and so does a block.
 _MOST_LANES = {False: 256, True: 16384}  # For a CPU, and for an accelerator.
 _MOST_CHUNKS, _MOST_GAMES = 64, 2**17  # In a block. More would save no time.
 _BLOCK = 2**28  # Bytes, unless one chunk is more.
 _NEGLIGIBLE = 2**24  # Compiling a program for a smaller block would itself take these bytes.
+_WORK_FOR_A_CORE, _FEWEST_FOR_A_CORE, _MOST_FOR_A_CORE = 4e9, 32, 2048  # In a block of native code.
 _LADDER = 4  # Smaller blocks differ by this factor, so that there are few programs.
 
 
@@ -37,7 +37,7 @@ class Needs:
     stored: int  # Bytes of its own inputs and its results.
     solving: int  # Bytes of working memory.
     differentiating: int
-    kernel_lanes: int  # How many fit side by side in one kernel.
+    native_work: float | None  # Its operations, if the batch is native code.
     calls_lapack: bool  # In the user's own functions.
     can_be_shared_out: bool  # Among the devices of the mesh.
     traced: set[Any] = field(default_factory=set)  # The blocks whose programs have been traced.
@@ -59,29 +59,29 @@ def shapes_of(task: Task, first_axis: int = 0) -> Task:
 
 
 def _measure(member: Task, common: Task, mesh: AbstractMesh) -> Needs:
-    lowered = Lowered(on_the_mesh(eqx.combine(member, common)))
-    problem = lowered.problem
+    lowered = Lowered(task := on_the_mesh(eqx.combine(member, common)))
+    problem, can_be_shared_out = lowered.problem, fits_shard_map(lowered.recipe, mesh)
+    stored = nbytes(member) + 2 * nbytes(eqx.filter_eval_shape(lowered.record))
+    if (can_be_shared_out or mesh.size <= 1) and (work := native_work(task)):
+        return Needs(stored, 0, 0, work, False, can_be_shared_out)
     x, multipliers, _ = on_the_mesh(problem.zeros())
     program, (_, jacobian), _ = eqx.filter_make_jaxpr(problem.linearize)(x, multipliers)
     vector, functions = nbytes((x, multipliers)), peak_bytes(program)
     solving = nbytes(member) + _VECTORS * vector + max(functions, _JACOBIANS * nbytes(jacobian))
     square = vector * (x.size + multipliers.size) * isinstance(jacobian, DenseJacobian)
     return Needs(
-        stored=nbytes((member, lowered.record(), lowered.record())),
+        stored=stored,
         solving=solving,
         differentiating=solving + functions + _SQUARES * square + _GRADIENTS * nbytes(problem),
-        kernel_lanes=lanes_of_a_kernel(program, x.size * (x.size + 1) + multipliers.size),
+        native_work=None,
         calls_lapack=may_call_lapack(program),
-        can_be_shared_out=fits_shard_map(lowered.recipe, mesh),
+        can_be_shared_out=can_be_shared_out,
     )
 
 
 def default_chunk(needs: Needs, may_be_differentiated: bool) -> int:
     """A CPU wants a chunk that stays in its cache; an accelerator, all that fits in memory."""
     hardware = Hardware.current()
-    is_plain = not (hardware.is_accelerator or may_be_differentiated)
-    if is_plain and needs.kernel_lanes >= _FEWEST_IN_A_KERNEL:
-        return _power_of_two(min(needs.kernel_lanes, _MOST_LANES[False]))
     working = needs.differentiating if may_be_differentiated else needs.solving
     lanes = min(_MOST_LANES[hardware.is_accelerator], hardware.memory // (_SHARE * working))
     return _power_of_two(lanes if hardware.is_accelerator else min(lanes, _CACHE // needs.solving))
@@ -90,8 +90,19 @@ def default_chunk(needs: Needs, may_be_differentiated: bool) -> int:
 class Block(NamedTuple):
     """The shape of the program that the host feeds to a device."""
 
-    chunk: int
+    chunk: int | None  # Native code needs none.
     capacity: int
+
+    @staticmethod
+    def in_lanes(needs: Needs, work: float, chunk: int | None, games: int) -> "Block":
+        """It takes a fraction of a second, so that progress shows and Ctrl-C is heard."""
+        cores = usable_cores()
+        each = max(_FEWEST_FOR_A_CORE, min(_MOST_FOR_A_CORE, int(_WORK_FOR_A_CORE / work)))
+        most = _MOST_CHUNKS * chunk if chunk else _power_of_two(each) * cores
+        capacity = min(most, _power_of_two(_BLOCK // needs.stored))
+        while capacity > max(1, _LADDER * games - 1) and capacity * needs.stored > _NEGLIGIBLE:
+            capacity = -(-capacity // _LADDER)
+        return Block(None, capacity)
 
     @staticmethod
     def of(needs: Needs, chunk: int, games: int) -> "Block":
@@ -106,7 +117,7 @@ class Block(NamedTuple):
         return block
 
     def bytes(self, needs: Needs) -> int:
-        return self.chunk * needs.solving + self.capacity * needs.stored
+        return (self.chunk or 0) * needs.solving + self.capacity * needs.stored
 
 
 def _power_of_two(count: int) -> int:

@@ -1,13 +1,10 @@
 """The entry point for batches."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import ArrayLike, PyTree
 
@@ -95,20 +92,5 @@ def _from_the_host(
     progress: bool,
 ) -> Solution:
     mesh, home = place(batched, common, size, devices)
-    solve = partial(in_blocks, chunk=chunk, mesh=mesh, progress=progress)
     with building_for(Hardware.current(mesh.devices.flat[0])), instead_of_the_set_mesh(mesh):
-        return jax.device_put(_in_stages(batched, common, size, solve), home)
-
-
-def _in_stages(batched: Task, common: Task, size: int, solve: Callable[..., Solution]) -> Solution:
-    """All games take the common path, and only those that fail there need the whole program."""
-    short = common.common_path()
-    if short is None:
-        return solve(batched, common, size)
-    solutions = solve(replace(batched, solver=short.solver), short, size)
-    hard = np.flatnonzero(~solutions.success)
-    if hard.size:
-        again = solve(jax.tree.map(lambda leaf: np.asarray(leaf)[hard], batched), common, hard.size)
-        for old, new in zip(*map(jax.tree.leaves, (solutions, again)), strict=True):
-            old[hard] = new
-    return solutions
+        return jax.device_put(in_blocks(batched, common, size, chunk, mesh, progress), home)

@@ -1,6 +1,5 @@
 """A batch as one program, in which each device of a mesh works through its own queue."""
 
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -14,11 +13,12 @@ from ..._solution import Solution
 from ..._transforms.meshes import axes_of_rows, resplit, whole
 from ..compiler import compiled
 from ..task import Task
+from .lanes import solve_in_lanes
 from .queue import solve_queue
 from .sizing import Needs, default_chunk, shapes_of
 
 
-@partial(compiled, optimised=True)
+@compiled
 def in_one_program(
     batched: Task, common: Task, size: int, chunk: int | None, mesh: Mesh | AbstractMesh
 ) -> Solution:
@@ -26,9 +26,12 @@ def in_one_program(
     needs = Needs.of(shapes_of(batched, 1), shapes_of(common), mesh.abstract_mesh)
     queues = mesh.size if needs.can_be_shared_out else 1
     share = max(1, -(-size // queues))
-    chunks = -(-share // (chunk or default_chunk(needs, may_be_differentiated=True)))
-    chunk = min(chunk, share) if chunk else -(-share // chunks)
-    capacity = chunks * chunk
+    if needs.native_work:
+        chunk, capacity = None, share
+    else:
+        chunks = -(-share // (chunk or default_chunk(needs, may_be_differentiated=True)))
+        chunk = min(chunk, share) if chunk else -(-share // chunks)
+        capacity = chunks * chunk
 
     def pad(leaf: Array) -> Array:
         return jnp.pad(leaf, [(0, queues * capacity - size)] + [(0, 0)] * (leaf.ndim - 1))
@@ -40,12 +43,21 @@ def in_one_program(
 
 
 def on_devices(
-    batched: Task, common: Task, counts: Int[Any, " queues"], chunk: int, mesh: Mesh | AbstractMesh
+    batched: Task,
+    common: Task,
+    counts: Int[Any, " queues"],
+    chunk: int | None,
+    mesh: Mesh | AbstractMesh,
 ) -> Solution:
-    """No device hears of the others. A lone queue runs wherever its inputs are."""
+    """No device hears of the others. A lone one runs wherever its inputs are.
+
+    Without a `chunk` it is native code.
+    """
     arrays, rest = eqx.partition(common, eqx.is_array)
 
     def local(batched: Task, arrays: Task, counts: Array) -> Solution:
+        if chunk is None:
+            return solve_in_lanes(batched, eqx.combine(arrays, rest), counts[0])
         return solve_queue(batched, eqx.combine(arrays, rest), counts[0], chunk)
 
     if len(counts) == 1:

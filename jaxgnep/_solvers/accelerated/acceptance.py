@@ -35,12 +35,10 @@ def judge(
     newton = state.newton.after(residual, fall, search.is_bent, kkt.problem.precision.tol)
     state = replace(state, scales=scales, newton=select(accepted & in_newton, newton, state.newton))
     stuck = (in_newton & state.newton.is_stuck) | (~accepted & search.is_exhausted)
-    trial = Trial(kkt, scales, residual, fall, is_usable, accepted, accepted, stuck, False)
+    is_through = state.phase == ENTRY
+    trial = Trial(kkt, scales, residual, fall, is_usable, accepted, accepted, stuck, is_through)
     trial = trial._replace(is_stuck=stuck | is_blocked(state, trial))
-    if state.plan.has_interior:
-        trial = _in_interior(state, trial, old)
-    if state.plan.is_whole:
-        state, trial = _with_safeguard(state, trial, old)
+    state, trial = _with_safeguard(state, _in_interior(state, trial, old), old)
     search = select(trial.is_accepted, search.after(move), search.shortened(move, overreached))
     return replace(state, search=search, scales=select(trial.is_renewed, state.scales, old)), trial
 
@@ -51,7 +49,7 @@ def _in_interior(state: Iteration, trial: Trial, old: Scales) -> Trial:
     is_lost &= ~state.softening.is_on  # Its steps leave out terms that hard ones have.
     stuck = trial.is_stuck | (state.in_interior & (state.interior.is_stuck | is_lost))
     stuck |= (state.phase > NEWTON) & is_fresh & ~trial.is_usable
-    return trial._replace(is_stuck=stuck, is_through=state.phase == ENTRY)
+    return trial._replace(is_stuck=stuck)
 
 
 def _with_safeguard(state: Iteration, trial: Trial, old: Scales) -> tuple[Iteration, Trial]:
@@ -60,7 +58,7 @@ def _with_safeguard(state: Iteration, trial: Trial, old: Scales) -> tuple[Iterat
     stuck = trial.is_stuck | when_any(
         may_prove & ~state.record.done, lambda: state.proves_infeasible(trial), jnp.array(False)
     )
-    outcome = _Outcome(trial.is_accepted, trial.is_renewed, stuck, jnp.asarray(trial.is_through))
+    outcome = _Outcome(trial.is_accepted, trial.is_renewed, stuck, trial.is_through)
     safeguard, scales, outcome = when_any(
         state.in_outer_loop & ~state.record.done,
         lambda: _in_outer_loop(state, trial._replace(is_stuck=stuck), old),

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._linalg.jacobian import Direction
-from ..._transforms.control import both, rarely, select, when_any
+from ..._transforms.control import rarely, select, when_any
 from ..complementarity import Equation
 from .interior import Interior, Pairs
 from .newton import newton_pull, smoothed
@@ -20,10 +20,8 @@ _BENDING = 0.1  # Times the mean product of the interior steps.
 def advance(state: Iteration, trial: Trial, is_wanted: Bool[Array, ""]) -> Iteration:
     """A member of a batch for which it is not wanted causes no rare work."""
     exact, scales, safeguard, softening = trial.kkt, state.scales, state.safeguard, state.softening
-    kkt = exact
-    if state.is_soft is not False:
-        softening = softening._replace(is_on=jnp.asarray(state.is_soft))
-        kkt = softening.relaxed(exact, scales, state.restarts.made)
+    softening = softening._replace(is_on=state.is_soft)
+    kkt = softening.relaxed(exact, scales, state.restarts.made)
     equation, pull = _equation(state, trial._replace(kkt=kkt))
     least = least_damping(kkt.problem, scales, state.search.direction)
     damping = Damping(pull, least, _to_zero(state, trial))
@@ -47,7 +45,7 @@ def advance(state: Iteration, trial: Trial, is_wanted: Bool[Array, ""]) -> Itera
 
     whole_step = state.interior, softening, direction, jnp.ones_like(least)
     interior, softening, direction, length = rarely(
-        both(state.in_interior, is_wanted), corrected, whole_step
+        state.in_interior & is_wanted, corrected, whole_step
     )
     norm = select(state.in_outer_loop, safeguard.error, jnp.linalg.norm(trial.residual))
     (dx, dy), may_stretch = direction, (state.phase == NEWTON) & ~is_bent.any()
@@ -56,8 +54,7 @@ def advance(state: Iteration, trial: Trial, is_wanted: Bool[Array, ""]) -> Itera
     dx = jnp.where(is_idle & (state.phase == NEWTON), 0, dx)
     newton = state.newton.striding(kkt.x, dx / scales.lengths, may_stretch)
     search = state.search.along(kkt, jnp.append(newton.stretch * dx, dy), length, norm, is_bent)
-    if state.plan.is_whole:
-        safeguard = safeguard._replace(merit=jnp.linalg.norm(equation.residual))
+    safeguard = safeguard._replace(merit=jnp.linalg.norm(equation.residual))
     state = replace(state, interior=interior, softening=softening, safeguard=safeguard)
     return replace(state, search=search, newton=newton)
 

@@ -8,7 +8,6 @@ from jaxtyping import Array, Bool
 
 from ..._solution import Status
 from ..._transforms.control import rarely, when_any
-from .phases import leads_to_interior
 from .restarts import Doubt
 from .start import off_the_bounds, origin
 from .state import MULTIPLIERS, PENALTY, START, Iteration, Trial
@@ -19,24 +18,11 @@ def conclude(state: Iteration, trial: Trial, verdict: Verdict) -> tuple[Iteratio
     """Record the point, and say whether it has ended the attempt."""
     # Steps beyond the first pass only polish, so a poor one ends them.
     is_solved = verdict.is_final | (state.has_passed & (~verdict.passes | trial.is_stuck))
-    conclusion = _in_whole if state.plan.is_whole else _in_common_path
-    state, is_over = conclusion(state, trial, verdict, is_solved)
+    state, is_over = _recorded(state, trial, verdict, is_solved)
     return replace(state, has_passed=verdict.passes & ~is_over), is_over
 
 
-def _in_common_path(
-    state: Iteration, trial: Trial, verdict: Verdict, is_solved: Array
-) -> tuple[Iteration, Array]:
-    """Fail wherever the whole method would do any more."""
-    is_doubtful = verdict.passes & (state.search.is_bent | _stranded(trial, verdict).any())
-    is_stuck = trial.is_stuck & jnp.logical_not(leads_to_interior(state))
-    is_over = is_solved | is_doubtful | is_stuck | _starts_badly(state, trial)
-    record = state.record.offer(verdict.point, verdict.residuals, verdict.passes)
-    record = record.revoke(is_doubtful, Status.stalled)
-    return replace(state, record=replace(record, done=record.done | is_over)), is_over
-
-
-def _in_whole(
+def _recorded(
     state: Iteration, trial: Trial, verdict: Verdict, is_solved: Array
 ) -> tuple[Iteration, Array]:
     kkt, scales, record, problem = trial.kkt, trial.scales, state.record, trial.kkt.problem

@@ -5,7 +5,6 @@ functions are compiled once, and under `vmap` a member in trouble costs its neig
 per pass than any other.
 """
 
-import functools
 from dataclasses import replace
 from typing import Any
 
@@ -14,14 +13,14 @@ import equinox as eqx
 from ..._core.linearization import KKT
 from ..._core.problem import Point, Problem
 from ..._model.data import as_static
-from ..._transforms.control import Condition, both, when_any
+from ..._transforms.control import Condition, when_any
 from ..base import Method, Record, Solver, check_count
 from .acceptance import judge
 from .direction import advance
 from .ending import conclude
 from .phases import next_phase
 from .scaling import measure
-from .state import INTERIOR, NEWTON, Iteration, Plan
+from .state import Iteration, Plan
 from .stopping import examine
 
 _MAX_STEPS = 1000
@@ -50,9 +49,6 @@ class AcceleratedALM(Solver):
     def _method(self, problem: Problem, layout: Any) -> Method:
         return _Method(Plan(self.max_steps, self.restarts, may_cross=self.restarts > 0))
 
-    def _common_path(self, is_hard: bool = False) -> Solver:
-        return _up_to(INTERIOR if is_hard else NEWTON, self.max_steps, self.restarts > 0)
-
 
 class _Planned(Solver):
     """A variant of the default solver that the library uses for itself."""
@@ -61,11 +57,6 @@ class _Planned(Solver):
 
     def _method(self, problem: Problem, layout: Any) -> Method:
         return _Method(self.plan)
-
-
-@functools.cache
-def _up_to(phase: int, max_steps: int, may_cross: bool) -> Solver:
-    return _Planned(Plan(max_steps, restarts=0, may_cross=may_cross, last_phase=phase))
 
 
 # Every player goes downhill from the start in short steps, so it stays in the start's valley.
@@ -79,7 +70,9 @@ class _Method(Method):
     def iterates(self) -> int:
         return self.plan.max_steps
 
-    def init(self, problem: Problem, start: Point, warm: Condition, record: Record) -> Iteration:
+    def init(
+        self, problem: Problem, start: Point, warm: Condition | bool, record: Record
+    ) -> Iteration:
         return Iteration.first(self.plan, problem, start, warm, record)
 
     def step(self, problem: Problem, before: Iteration) -> Iteration:
@@ -92,8 +85,7 @@ class _Method(Method):
         goes_on = ~state.record.done & ~is_over
         turns = goes_on & (trial.is_stuck | trial.is_through)
         advances = goes_on & ~turns & trial.is_accepted
-        may_turn = both(self.plan.has_interior, turns)
-        state = when_any(may_turn, lambda: next_phase(state, trial), state)  # 6. The next phase.
+        state = when_any(turns, lambda: next_phase(state, trial), state)  # 6. The next phase.
         state = when_any(advances, lambda: advance(state, trial, advances), state)  # 7. Direction.
 
         is_outer_step = trial.is_renewed & ~before.search.is_fresh

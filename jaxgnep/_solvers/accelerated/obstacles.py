@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from ..._transforms.control import both, when_any
+from ..._transforms.control import when_any
 from .softening import Softening, meets_obstacle, presses, touches
 from .state import NEWTON, Iteration, Trial
 
@@ -21,7 +21,7 @@ def is_blocked(state: Iteration, trial: Trial) -> Bool[Array, ""]:
     if not state.plan.may_cross:
         strays = (state.search.is_bent | state.newton.has_faltered) & (state.phase == NEWTON)
         return when_any(strays, lambda: _would_soften(state, trial), jnp.array(False))
-    is_alongside = both(state.in_interior, state.softening.is_alongside)
+    is_alongside = state.in_interior & state.softening.is_alongside
     could_slide = state.search.is_bent & (state.phase == NEWTON)
     return when_any(
         could_slide | is_alongside,

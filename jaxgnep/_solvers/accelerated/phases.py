@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._transforms.control import Condition, both, select
+from ..._transforms.control import select
 from .interior import Interior, entry, first_forces
 from .obstacles import softened
 from .safeguard import Safeguard
@@ -36,9 +36,7 @@ class _Turn(NamedTuple):
 
 def next_phase(state: Iteration, trial: Trial) -> Iteration:
     """Leave the present phase, because it is stuck or else because its work is done."""
-    turns = _to_interior(state, trial)
-    if state.plan.is_whole:
-        turns = [*_in_safeguard(state, trial), *turns, _to_safeguard(state, trial)]
+    turns = [*_in_safeguard(state, trial), *_to_interior(state, trial), _to_safeguard(state, trial)]
     where, changes = (state.phase, trial.kkt.unknowns), dict[str, Any]()
     for turn in reversed(turns):  # The first that applies wins.
         where = select(turn.applies, (jnp.int32(turn.phase), turn.z), where)
@@ -53,11 +51,9 @@ def next_phase(state: Iteration, trial: Trial) -> Iteration:
     return replace(state.go_to(trial.kkt.problem, *where), **changes)
 
 
-def leads_to_interior(state: Iteration) -> Condition:
+def _leads_to_interior(state: Iteration) -> Bool[Array, ""]:
     """Whether interior steps begin, or begin again, if the present phase is stuck."""
-    if not state.plan.has_interior:
-        return False
-    found_no_way = both(state.is_soft, ~state.softening.has_cleared)
+    found_no_way = state.is_soft & ~state.softening.has_cleared
     found_no_way |= state.in_interior & state.softening.is_alongside & state.plan.may_cross
     return (state.phase == NEWTON) | found_no_way
 
@@ -71,7 +67,7 @@ def _to_interior(state: Iteration, trial: Trial) -> list[_Turn]:
     softening, interior, multipliers = select(
         old.is_on, old.begin(kkt, scales, hard[0]), (old, *hard)
     )
-    enters = jnp.asarray(leads_to_interior(state))
+    enters = _leads_to_interior(state)
     return [
         _Turn(enters, ENTRY, jnp.append(deep, problem.zeros().multipliers), {"softening": new}),
         _Turn(

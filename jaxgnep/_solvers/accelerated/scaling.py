@@ -26,9 +26,7 @@ def measure(state: Iteration, kkt: KKT) -> tuple[Iteration, Scales, Bool[Array, 
     is_usable &= search.is_fresh | ~underflows(kkt.problem, state.scales, scales)
 
     begins = (state.phase <= START) & is_usable
-    first = (
-        jnp.where(state.safeguard.is_gentle, MULTIPLIERS, NEWTON) if state.plan.is_whole else NEWTON
-    )
+    first = jnp.where(state.safeguard.is_gentle, MULTIPLIERS, NEWTON)
     origin = jnp.where(has_moved, jnp.append(x, kkt.multipliers), search.origin)
     state = replace(
         state,

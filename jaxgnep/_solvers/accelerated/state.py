@@ -10,13 +10,13 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._core.linearization import KKT
 from ..._core.problem import Point, Problem
 from ..._core.scales import Gauge, Scales
-from ..._transforms.control import Condition, both
+from ..._transforms.control import Condition
 from ..base import Record, State
 from .infeasibility import proves_infeasible
 from .interior import Interior
 from .newton import Newton
 from .restarts import Restarts
-from .safeguard import RHO0, Safeguard
+from .safeguard import Safeguard
 from .search import Search
 from .softening import Softening
 from .start import WarmStart
@@ -36,15 +36,6 @@ class Plan:
     restarts: int
     is_gentle: bool = False  # Of the first attempt, as in `Safeguard`.
     may_cross: bool = False  # Whether the players may pass through obstacles.
-    last_phase: int = PENALTY  # The solve fails where it ends, and no later one is compiled.
-
-    @property
-    def has_interior(self) -> bool:
-        return self.last_phase >= INTERIOR
-
-    @property
-    def is_whole(self) -> bool:
-        return self.last_phase == PENALTY
 
 
 class Start(NamedTuple):
@@ -67,7 +58,7 @@ class Trial(NamedTuple):
     is_accepted: Bool[Array, ""]
     is_renewed: Bool[Array, ""]  # Its scales are taken over: in the outer loop, only now and then.
     is_stuck: Bool[Array, ""]  # Its phase gives up.
-    is_through: Condition  # Its phase has done its work.
+    is_through: Bool[Array, ""]  # Its phase has done its work.
 
     @property
     def error(self) -> Float[Array, ""]:
@@ -96,7 +87,7 @@ class Iteration(State):
 
     @staticmethod
     def first(
-        plan: Plan, problem: Problem, start: Point, warm: Condition, record: Record
+        plan: Plan, problem: Problem, start: Point, warm: Condition | bool, record: Record
     ) -> "Iteration":
         x, multipliers = problem.inside(start.x, 0.0), start.multipliers
         z, ones, rows = jnp.append(x, multipliers), jnp.ones_like(x), jnp.ones_like(multipliers)
@@ -123,27 +114,24 @@ class Iteration(State):
         )
 
     @property
-    def in_interior(self) -> Condition:
-        return self.plan.has_interior and self.phase == INTERIOR
+    def in_interior(self) -> Bool[Array, ""]:
+        return self.phase == INTERIOR
 
     @property
-    def is_soft(self) -> Condition:
-        return both(self.in_interior, self.softening.is_on)
+    def is_soft(self) -> Bool[Array, ""]:
+        return self.in_interior & self.softening.is_on
 
     @property
-    def flatness(self) -> Float[Array, ""] | None:
-        return (
-            None if self.is_soft is False else jnp.where(self.is_soft, self.softening.flatness, 0)
-        )
+    def flatness(self) -> Float[Array, ""]:
+        return jnp.where(self.is_soft, self.softening.flatness, 0)
 
     @property
-    def in_outer_loop(self) -> Condition:
-        return self.plan.is_whole and self.phase >= MULTIPLIERS
+    def in_outer_loop(self) -> Bool[Array, ""]:
+        return self.phase >= MULTIPLIERS
 
     @property
     def rho(self) -> Float[Array, ""]:
-        whole = self.plan.is_whole
-        return self.safeguard.rho.max() if whole else jnp.full_like(self.record.tol, RHO0)
+        return self.safeguard.rho.max()
 
     def proves_infeasible(self, trial: Trial) -> Bool[Array, ""]:
         kkt, start = trial.kkt, self.start

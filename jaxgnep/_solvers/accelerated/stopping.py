@@ -36,8 +36,7 @@ def examine(state: Iteration, before: Iteration, trial: Trial) -> tuple[Iteratio
         # A step says how far the solution is only if nothing but the game has set its length.
         is_telling = may_pass & trial.is_accepted & ~search.is_fresh
         is_telling &= (state.phase == NEWTON) | state.in_interior
-        if state.is_soft is not False:
-            is_telling &= ~state.is_soft
+        is_telling &= ~state.is_soft
         step = search.full_step(kkt.problem, before.scales.lengths)
         steps = Steps(step, search.last_move, state.is_marching, is_telling, trial.fall)
         return Verdict.at(kkt, state.gauge, trial.scales, steps, record.tol)

@@ -10,7 +10,7 @@ from ..._core.problem import Problem
 from ..._core.scales import Scales, mean_costs
 from ..._linalg.jacobian import Jacobian, NewtonSystem
 from ..._linalg.partition import halves, tail
-from ..._transforms.control import bounded_loop, in_any_member, when_any
+from ..._transforms.control import in_any_member, when_any, while_loop
 from ..complementarity import Equation
 
 _ROUNDING = 10  # A variable is damped by so many `eps` of its constraints' weight in the matrix.
@@ -117,7 +117,7 @@ def bend(
             return jnp.where(failed, failures + 1, failures), failed.any()
 
         first = jnp.zeros_like(alone), may_bend
-        failures, _ = bounded_loop(lambda carry: in_any_member(carry[1]), retry, first)
+        failures, _ = while_loop(lambda carry: in_any_member(carry[1]), retry, first)
         is_bent = failures > 0
         return Bend(jnp.where(is_bent, alone + _SHIFT_MARGIN * shift(failures), 0), is_bent)
 

@@ -1,0 +1,4 @@
+"""A traced program as vector code for a CPU, with one member of a batch in each lane.
+
+Nothing here knows of games. docs/architecture.md follows a program through its folders.
+"""

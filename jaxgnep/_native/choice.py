@@ -1,0 +1,77 @@
+"""Whether a program gets native code, and on how many lanes and threads. Nothing is timed."""
+
+import math
+import os
+from typing import NamedTuple
+
+import numpy as np
+
+from .._program.flat import Program, Step
+from .._program.table import Kind
+from .._transforms.hardware import Hardware
+from .llvm import host
+from .llvm.routines import Layout
+
+SWITCH = "JAXGNEP_LOWERING"
+
+# `make bench SECTIONS=lowerings` measures both sides of these limits.
+_MOST_ENTRIES = {False: 3e7, True: 3e7}  # For a lone program, and for a batch.
+_PASSES = 8  # What a `while` is taken to make.
+_WORTH_A_THREAD = 2e5  # Operations.
+
+
+class Size(NamedTuple):
+    entries: int  # Of all the arrays that it computes. The time to build a graph follows it.
+    work: float  # Operations in one run.
+
+    @staticmethod
+    def of(program: Program) -> "Size":
+        entries, work = sum(math.prod(program.shape(slot)) for slot in program.inputs), 0.0
+        for step in program.steps:
+            own = 0
+            if step.kind not in (Kind.COPY, Kind.CUSTOM):
+                own = max((math.prod(program.shape(s)) for s in step.outputs), default=0)
+            bodies = [Size.of(body.program) for body in step.bodies]
+            passes = _PASSES if step.name == "while" else step.params.get("length", 1)
+            entries += own + sum(body.entries for body in bodies)
+            work += _operations(program, step, own) + passes * sum(body.work for body in bodies)
+        return Size(entries, work)
+
+
+def _operations(program: Program, step: Step, entries: int) -> int:
+    if step.kind is Kind.PRODUCT:
+        shape, summed = program.shape(step.inputs[0]), step.params["dimension_numbers"][0][0]
+        return entries * math.prod(shape[axis] for axis in summed)
+    if step.kind is Kind.FACTORIZATION:
+        return entries * program.shape(step.inputs[0])[-1] // 2
+    return 0 if step.kind is Kind.MOVE else entries
+
+
+def ruled_out() -> str | None:
+    """Why no program gets native code at present."""
+    if (setting := os.environ.get(SWITCH) or "auto") not in ("auto", "xla"):
+        raise ValueError(f'{SWITCH} must be "auto" or "xla", but is {setting!r}.')
+    if setting == "xla":
+        return f"{SWITCH}=xla"
+    return "the device is not a CPU" if Hardware.current().is_accelerator else host.obstacle()
+
+
+def too_large(size: Size, is_batch: bool) -> str | None:
+    if size.entries <= _MOST_ENTRIES[is_batch]:
+        return None
+    return f"its arrays have {size.entries:,} entries, and XLA is faster on so many"
+
+
+def layout_for(program: Program, is_batch: bool) -> Layout:
+    """A vector of the widest floats fills a register."""
+    types = (part.types[slot].dtype for part, step in program.walk() for slot in step.outputs)
+    size = 8 if any(dtype == np.float64 for dtype in types) else 4
+    return Layout(lanes(size) if is_batch else 1, size)
+
+
+def lanes(itemsize: int) -> int:
+    return host.host().vector_bytes // itemsize
+
+
+def threads(size: Size, groups: int, cores: int) -> int:
+    return max(1, min(cores, groups, int(groups * size.work / _WORTH_A_THREAD)))

@@ -1,0 +1,95 @@
+"""The function that XLA calls, which shares the groups of lanes among threads.
+
+The offsets are those of the structures in jaxlib's `include/xla/ffi/api/c_api.h`. The first operand
+holds the tables. The second holds the number of rows, of threads, and of each thread's bytes of
+scratch memory, which is the first result.
+"""
+
+from .assembly import EXTERNAL, I32, I64, VOID, Function, Module, Type, Value, pointer_type
+
+HANDLER, FILL, GROUP = "handler", "constants", "group"
+OWN_OPERANDS, OWN_RESULTS = 2, 1
+ALIGNMENT = 64  # Of the scratch memory, which has so many spare bytes.
+MOST_THREADS = 256
+
+_EXTENSION, _OPERANDS, _RESULTS = 8, 72, 112  # In `XLA_FFI_CallFrame`.
+_DATA = 24  # In `XLA_FFI_Buffer`.
+_KIND, _METADATA = 8, 24  # In `XLA_FFI_Metadata_Extension`.
+_MAJOR, _MINOR = 24, 28  # In `XLA_FFI_Metadata`.
+_ASKS_FOR_METADATA, _VERSION = 1, (0, 1)
+_FRAME, _NEXT_ROW, _NEXT_THREAD, _THREADS = 0, 8, 16, 24  # In what the threads share.
+# A thread claims about this part of its rows at a time. Fewer rows would share cache lines with
+# another thread's, and more would leave threads idle at the end.
+_SHARES = 64
+
+
+def buffer(frame: Value, is_result: bool, index: int) -> Value:
+    f, pointer = frame.function, pointer_type()
+    buffers = f.load(pointer, frame + (_RESULTS if is_result else _OPERANDS))
+    return f.load(pointer, f.load(pointer, buffers + 8 * index) + _DATA)
+
+
+def handler_module(lanes: int) -> Module:
+    """It calls `FILL(memory, tables)` once in each thread, and then `GROUP` for each group."""
+    module, pointer = Module(), pointer_type()
+    _work(module.function("work", pointer, result=pointer), lanes)
+    f = module.function(HANDLER, pointer, result=pointer)
+    job = f.emit(pointer, f"alloca i8, i32 {_THREADS + 8 * MOST_THREADS}, align 64")
+    frame = f.arguments[0]
+    address = f.load(I64, frame + _EXTENSION)
+    with f.when(address.differs(0)):
+        extension = f.load(pointer, frame + _EXTENSION)
+        with f.when(f.load(I32, extension + _KIND).equals(_ASKS_FOR_METADATA)):
+            for offset, number in zip((_MAJOR, _MINOR), _VERSION, strict=True):
+                f.store(f.constant(I32, number), f.load(pointer, extension + _METADATA) + offset)
+            f.lines += [f"ret {pointer} null", "unreached:"]
+    f.store(frame, job + _FRAME)
+    for offset in _NEXT_ROW, _NEXT_THREAD:
+        f.store(address.like(0), job + offset)
+
+    # A new thread inherits the caller's treatment of subnormals. If none can be made, fewer work.
+    def start(_: Value, started: Value) -> list[Value]:
+        kind = f"{pointer} ({pointer})*" if pointer.element != "ptr" else "ptr"
+        arguments = Value(f, pointer, "null"), Value(f, Type(kind), "@work"), job
+        error = f.call(EXTERNAL + "pthread_create", I32, job + _THREADS + started * 8, *arguments)
+        return [started + error.equals(0).cast("zext", I64)]
+
+    def join(k: Value) -> None:
+        thread = f.load(I64, job + _THREADS + k * 8)
+        f.call(EXTERNAL + "pthread_join", I32, thread, Value(f, pointer, "null"))
+
+    (started,) = f.loop(1, f.load(I64, buffer(frame, False, 1) + 8), start, address.like(0))
+    f.call("work", pointer, job)
+    f.loop(0, started, join)
+    return module
+
+
+def _work(f: Function, lanes: int) -> None:
+    job = f.arguments[0]
+    frame = f.load(pointer_type(), job + _FRAME)
+    tables, sizes, scratch = (
+        buffer(frame, False, 0),
+        buffer(frame, False, 1),
+        buffer(frame, True, 0),
+    )
+    rows, threads, size = (f.load(I64, sizes + 8 * k) for k in range(3))
+
+    def claim(offset: int, count: Value) -> Value:
+        return f.emit(I64, f"atomicrmw add {f.pointer_to(I64, job + offset)}, {count} monotonic")
+
+    spare = -scratch.cast("ptrtoint", I64) & (ALIGNMENT - 1)
+    memory = scratch + (spare + claim(_NEXT_THREAD, size.like(1)) * size)
+    f.call(FILL, VOID, memory, tables)
+    share = (rows / (threads * (_SHARES * lanes)) + 1) * lanes
+
+    def one_share(first: Value) -> list[Value]:
+        end = (first + share).intrinsic("smin", rows)
+        f.loop(
+            first,
+            end,
+            lambda row: f.call(GROUP, VOID, memory, tables, frame, row, rows - 1),
+            step=lanes,
+        )
+        return [claim(_NEXT_ROW, share)]
+
+    f.repeat(lambda first: first < rows, one_share, claim(_NEXT_ROW, share))

@@ -1,0 +1,77 @@
+"""The processor, the compiler and the libraries that the code is made for."""
+
+import ctypes
+import functools
+import importlib.util
+import platform
+import sys
+from importlib.metadata import version
+from typing import NamedTuple
+
+import jaxlib
+
+# The layout of XLA's call frame has been tested for these releases of jaxlib, and LLVM's assembly
+# language for these of llvmlite.
+_JAXLIB, _OLDEST_LLVMLITE = ((0, 7), (0, 12)), (0, 43)
+
+
+class Host(NamedTuple):
+    cpu: str
+    features: str
+    llvm: tuple[int, ...]
+    vector_bytes: int
+
+    @property
+    def has_typed_pointers(self) -> bool:
+        return self.llvm < (17,)
+
+
+@functools.cache
+def obstacle() -> str | None:
+    """Why there can be no native code in this process."""
+    if (sys.platform, platform.machine()) != ("linux", "x86_64"):
+        return f"native code is not tested on {sys.platform} with {platform.machine()}"
+    if not _JAXLIB[0] <= _release(jaxlib.__version__) <= _JAXLIB[1]:
+        return f"native code is not tested with jaxlib {jaxlib.__version__}"
+    if importlib.util.find_spec("llvmlite") is None:
+        return "llvmlite is not installed"
+    if _release(version("llvmlite")) < _OLDEST_LLVMLITE:
+        return f"llvmlite {version('llvmlite')} is too old"
+    try:
+        import llvmlite.binding
+
+        llvmlite.binding.check_jit_execution()
+    except (ImportError, OSError) as error:
+        return f"llvmlite cannot run here: {error}"
+    return None
+
+
+@functools.cache
+def host() -> Host:
+    """There must be no `obstacle`."""
+    import llvmlite.binding as llvm
+
+    features = llvm.get_host_cpu_features()
+    widest = 64 if features.get("avx512dq") else 32 if features.get("avx2") else 16
+    return Host(llvm.get_host_cpu_name(), features.flatten(), llvm.llvm_version_info, widest)
+
+
+@functools.cache
+def address_of(symbol: str) -> int | None:
+    """Of a function of the C library, or of glibc's library of vector mathematics."""
+    for library in filter(None, map(_library, ("libmvec.so.1", "libm.so.6", None))):
+        if (function := getattr(library, symbol, None)) is not None:
+            return ctypes.cast(function, ctypes.c_void_p).value
+    return None
+
+
+@functools.cache
+def _library(name: str | None) -> ctypes.CDLL | None:
+    try:
+        return ctypes.CDLL(name)
+    except OSError:
+        return None
+
+
+def _release(text: str) -> tuple[int, ...]:
+    return tuple(map(int, text.split(".")[:2]))

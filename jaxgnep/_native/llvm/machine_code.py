@@ -1,0 +1,118 @@
+"""From assembly to machine code, which stays in this process and in JAX's persistent cache."""
+
+import ctypes
+import functools
+import hashlib
+import re
+import threading
+from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+from . import dense, handler, jacobi, routines, stored
+from .assembly import EXTERNAL, Module
+from .host import address_of, host
+from .routines import Variant
+
+COMPILE_EVENT = "/jaxgnep/native/compile"  # For `jax.monitoring`.
+_ROUTINES = routines.ROUTINES | dense.ROUTINES | jacobi.ROUTINES
+_CALLS_SUBTRACT = dense.ROUTINES.keys()
+
+# XLA cannot forget a handler, so code is never unloaded. Equal programs share theirs.
+_loaded: dict[str, Any] = {}
+_lock = threading.Lock()
+_library: dict[str, bytes] = {}  # The objects of the routines, by their text.
+
+
+def handler_for(
+    modules: Sequence[Module], called: Iterable[Variant], lanes: int, cores: int
+) -> str:
+    """The name under which XLA finds it."""
+    variants = {
+        *called,
+        *(v._replace(name="subtract") for v in called if v.name in _CALLS_SUBTRACT),
+    }
+    own = [str(module) for module in modules]
+    shared = [_handler_text(lanes), *map(_routine_text, sorted(variants, key=lambda v: v.symbol))]
+    digest = hashlib.sha256("\0".join([repr(host()), *own, *shared]).encode()).hexdigest()
+    with _lock:
+        if (name := f"jaxgnep_{digest[:32]}") not in _loaded:
+            if (objects := stored.read(name)) is None:
+                objects = _compile(own, shared, cores)
+                stored.write(name, objects)
+            _loaded[name] = _load(name, objects, own + shared)
+    return name
+
+
+@functools.cache
+def _handler_text(lanes: int) -> str:
+    return str(handler.handler_module(lanes))
+
+
+@functools.cache
+def _routine_text(variant: Variant) -> str:
+    variant.define(_ROUTINES[variant.name], module := Module())
+    return str(module)
+
+
+def _compile(own: list[str], shared: list[str], cores: int) -> list[bytes]:
+    jax.monitoring.record_event(COMPILE_EVENT)
+    texts = sorted({*own, *shared} - _library.keys(), key=len, reverse=True)
+    with ThreadPoolExecutor(cores) as pool:
+        objects = _library | dict(zip(texts, pool.map(_object, texts), strict=True))
+    _library.update({text: objects[text] for text in shared})
+    return [objects[text] for text in own + shared]
+
+
+def _machine() -> Any:
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return llvm.Target.from_default_triple().create_target_machine(
+        host().cpu, host().features, opt=OPT, jit=True
+    )
+
+
+OPT = 1
+
+
+def _object(text: str) -> bytes:
+    """llvmlite takes one lock for all its calls, but LLVM needs none for a context of one's own."""
+    import llvmlite.binding as llvm
+    from llvmlite.binding import ffi
+
+    context, machine = llvm.create_context(), _machine()
+    with llvm.parse_assembly(text, context) as module:
+        module.verify()
+        unlocked = getattr(ffi.lib.LLVMPY_TargetMachineEmitToMemory, "_cfn", None)
+        if unlocked is None:
+            return machine.emit_object(module)
+        with ffi.OutputString() as error:
+            if not (buffer := unlocked(machine, module, 1, error)):
+                raise RuntimeError(str(error))
+    code = ctypes.string_at(
+        ffi.lib.LLVMPY_GetBufferStart(buffer), ffi.lib.LLVMPY_GetBufferSize(buffer)
+    )
+    ffi.lib.LLVMPY_DisposeMemoryBuffer(buffer)
+    return code
+
+
+def _load(name: str, objects: list[bytes], texts: list[str]) -> Any:
+    import llvmlite.binding as llvm
+
+    # LLVM would end the process on a symbol that it cannot find.
+    for symbol in {each for text in texts for each in re.findall(rf"@{EXTERNAL}(\w+)", text)}:
+        if (address := address_of(symbol)) is None:
+            raise RuntimeError(f"The C library has no `{symbol}`.")
+        llvm.add_symbol(EXTERNAL + symbol, address)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+    for code in objects:
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    function = ctypes.CFUNCTYPE(None)(engine.get_function_address(handler.HANDLER))
+    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(function), platform="cpu")
+    engine.detach()
+    return function

@@ -1,0 +1,1 @@
+"""How each primitive of the table becomes operations on cells."""

@@ -1,0 +1,149 @@
+"""Primitives that work on each entry alone, with XLA's results where C leaves them undefined."""
+
+import numpy as np
+
+from ..graph.graph import Graph
+from ..graph.nodes import BOOL, Cells
+from ..zeros import STRUCTURAL_ZEROS
+from .context import Context, Rule
+
+
+def convert(graph: Graph, a: Cells, dtype: np.dtype) -> Cells:
+    if not a.size or graph.dtype(a) == dtype:
+        return a
+    if dtype == BOOL:
+        return graph.map("ne", a, _like(graph, a, 0))
+    return graph.map("convert", a, dtype=dtype)
+
+
+def is_nan(graph: Graph, a: Cells) -> Cells:
+    return graph.map("ne", a, a)
+
+
+def is_finite(graph: Graph, a: Cells) -> Cells:
+    return graph.map("lt", graph.map("abs", a), _like(graph, a, np.inf))
+
+
+def _like(graph: Graph, a: Cells, value: float) -> Cells:
+    return graph.constant(value, graph.dtype(a))
+
+
+def _itself(at: Context, *operands: Cells) -> Cells:
+    return at.graph.map(at.step.name, *operands)
+
+
+def _add(at: Context, a: Cells, b: Cells) -> Cells:
+    """XLA drops an array of zeros from a sum, although -0 + 0 is +0."""
+    graph = at.graph
+    has_zeros = graph.is_zero(a).all() or graph.is_zero(b).all()
+    return graph.map("add_any" if has_zeros else "add", a, b)
+
+
+def _divide(at: Context, a: Cells, b: Cells) -> Cells:
+    """An integer division that would trap has a result all the same."""
+    graph, name = at.graph, at.step.name
+    if at.dtype.kind == "f":
+        return graph.map(name, a, b)
+    traps = by_zero = graph.map("eq", b, _like(graph, b, 0))
+    all_ones = graph.map("not", _like(graph, b, 0))
+    if at.dtype.kind == "i":
+        is_least = graph.map("eq", a, _like(graph, a, np.iinfo(at.dtype).min))
+        traps = graph.map("or", traps, graph.map("and", is_least, graph.map("eq", b, all_ones)))
+    safe = graph.map(name, a, graph.map("select", traps, _like(graph, b, 1), b))
+    return graph.map("select", by_zero, all_ones if name == "div" else a, safe)
+
+
+def _shift(at: Context, a: Cells, count: Cells) -> Cells:
+    """A count of all the bits or more, or a negative one, shifts everything out."""
+    graph, name, size = at.graph, at.step.name, at.dtype.itemsize
+    is_arithmetic, unsigned = name == "shift_right_arithmetic", np.dtype(f"u{size}")
+    dtype = np.dtype(f"i{size}") if is_arithmetic else unsigned
+    count = convert(graph, count, unsigned)
+    limited = graph.map("min", count, graph.constant(8 * size - 1, unsigned))
+    operands = convert(graph, a, dtype), convert(graph, limited, dtype)
+    shifted = graph.map("shift_left" if name == "shift_left" else "shift_right", *operands)
+    if not is_arithmetic:
+        fits = graph.map("eq", count, limited)
+        shifted = graph.map("select", fits, shifted, graph.constant(0, dtype))
+    return convert(graph, shifted, at.dtype)
+
+
+def _sign(at: Context, a: Cells) -> Cells:
+    graph, zero = at.graph, at.graph.constant(0, at.dtype)
+    rest = a
+    if at.dtype.kind != "u":
+        rest = graph.map("select", graph.map("lt", a, zero), _like(graph, a, -1), a)
+    return graph.map("select", graph.map("gt", a, zero), _like(graph, a, 1), rest)
+
+
+def _integer_power(at: Context, a: Cells) -> Cells:
+    graph, exponent = at.graph, abs(at.params["y"])
+    one = _like(graph, a, 1)
+    power = np.full(a.shape, one)
+    while exponent:
+        power = graph.map("mul", power, a) if exponent % 2 else power
+        a, exponent = graph.map("mul", a, a), exponent // 2
+    return power if at.params["y"] >= 0 else graph.map("div", one, power)
+
+
+def _power(at: Context, a: Cells, b: Cells) -> Cells:
+    return at.graph.map("pow", a, convert(at.graph, b, at.dtype))
+
+
+def _reciprocal(graph: Graph, a: Cells) -> Cells:
+    return graph.map("div", _like(graph, a, 1), a)
+
+
+def _logistic(at: Context, a: Cells) -> Cells:
+    graph = at.graph
+    odds = graph.map("exp", graph.map("neg", a))
+    return _reciprocal(graph, graph.map("add", odds, _like(graph, a, 1)))
+
+
+def _one_minus_square(at: Context, a: Cells) -> Cells:
+    graph, one = at.graph, _like(at.graph, a, 1)
+    return graph.map("mul", graph.map("add", one, a), graph.map("sub", one, a))
+
+
+def _select(at: Context, which: Cells, *cases: Cells) -> Cells:
+    graph, chosen = at.graph, cases[0]
+    if len(cases) == 2 and graph.dtype(which) == BOOL:
+        return graph.map("select", which, cases[1], cases[0])
+    for number, case in enumerate(cases[1:], 1):
+        chosen = graph.map(
+            "select", graph.map("ge", which, _like(graph, which, number)), case, chosen
+        )
+    return chosen
+
+
+def _named(at: Context, a: Cells) -> Cells:
+    if at.params["name"] != STRUCTURAL_ZEROS:
+        return a
+    return np.where(at.graph.is_zero(a), at.graph.structural_zero(at.dtype), a)
+
+
+_SAME = "abs add_any and ceil eq floor ge gt le lt max min mul ne neg not or sqrt sub xor"
+_LIBRARY = "acos acosh asin asinh atan atan2 atanh cbrt cos cosh erf erfc exp exp2 expm1 log log1p"
+_LIBRARY += " sin sinh tan tanh"
+RULES: dict[str, Rule] = {
+    **dict.fromkeys(f"{_SAME} {_LIBRARY}".split(), _itself),
+    **dict.fromkeys(("shift_left", "shift_right_arithmetic", "shift_right_logical"), _shift),
+    "add": _add,
+    "clamp": lambda at, low, a, high: at.graph.map("min", at.graph.map("max", a, low), high),
+    "convert_element_type": lambda at, a: convert(at.graph, a, at.dtype),
+    "div": _divide,
+    "integer_pow": _integer_power,
+    "is_finite": lambda at, a: is_finite(at.graph, a),
+    "logistic": _logistic,
+    "name": _named,
+    "one_minus_square": _one_minus_square,
+    "pow": _power,
+    "rem": _divide,
+    "round": lambda at, a: at.graph.map(
+        "round_even" if at.params["rounding_method"] else "round_away", a
+    ),
+    "rsqrt": lambda at, a: _reciprocal(at.graph, at.graph.map("sqrt", a)),
+    "select_n": _select,
+    "sign": _sign,
+    "square": lambda at, a: at.graph.map("mul", a, a),
+}

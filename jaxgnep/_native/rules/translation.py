@@ -1,0 +1,113 @@
+"""A flat program as a graph, and whether it can be one."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._program.flat import Program, Step
+from ..._program.moves import move
+from ..._program.table import Kind
+from ..graph.graph import Graph
+from ..graph.nodes import DTYPES, Cells, Transfer
+from . import control, entrywise, factorizations, indexing, products, reductions
+from .context import Context, Rule
+
+
+def _iota(at: Context) -> Cells:
+    shape, axis = at.params["shape"], at.params["dimension"]
+    return np.broadcast_to(at.graph.constant(np.indices(shape, sparse=True)[axis], at.dtype), shape)
+
+
+def _platform_index(at: Context) -> Cells:
+    names = at.params["platforms"]
+    return at.graph.constant(
+        [each is None or "cpu" in each for each in names].index(True), at.dtype
+    )
+
+
+RULES: dict[str, Rule] = {
+    **control.RULES,
+    **entrywise.RULES,
+    **factorizations.RULES,
+    **indexing.RULES,
+    **products.RULES,
+    **reductions.RULES,
+    "empty": lambda at: at.graph.constant(np.zeros(at.params["shape"]), at.dtype),
+    "iota": _iota,
+    "platform_index": _platform_index,
+}
+_BY_KIND: dict[Kind | None, Rule] = {
+    Kind.COPY: lambda at, *operands: list(operands[: len(at.step.outputs)]),
+    Kind.CUSTOM: lambda at, *operands: at.run(0, operands),
+    Kind.MOVE: lambda at, *operands: move(at.step, *operands),
+}
+
+
+def obstacle(program: Program) -> str | None:
+    """The first thing in it for which there is no native code."""
+    for part, step in program.walk():
+        if isinstance(step.rule, str):
+            return step.rule
+        if _rule(step) is None:
+            return f"`{step.name}`"
+        if problem := _unknown_type(part, step.inputs + step.outputs):
+            return problem
+        if step.name == "pow" and part.types[step.outputs[0]].dtype.kind != "f":
+            return "`pow` of integers"
+    return _unknown_type(program, program.outputs)
+
+
+def graph_of(program: Program, is_batched: Sequence[bool], lanes: int) -> Graph:
+    """It reads the arguments and writes the results. There must be no `obstacle`."""
+    graph, arguments = Graph(lanes), []
+
+    def transfer(is_result: bool, index: int, cells: Cells, has_rows: bool) -> None:
+        if cells.size:
+            layout = cells.size * has_rows, np.arange(cells.size), cells.ravel()
+            graph.nodes.append(Transfer(is_result, index, graph.dtype(cells), *layout))
+
+    for index, slot in enumerate(program.inputs):
+        kind = program.types[slot]
+        arguments.append(graph.variables(kind.shape, kind.dtype))
+        transfer(False, index, arguments[-1], is_batched[index])
+    for index, result in enumerate(_translate(graph, program, arguments)):
+        transfer(True, index, result, True)
+    return graph
+
+
+def _translate(graph: Graph, program: Program, arguments: Sequence[Cells]) -> list[Cells]:
+    values = dict(zip(program.inputs, arguments, strict=True))
+
+    def read(slot: int) -> Cells:
+        if slot not in values:
+            values[slot] = graph.constant(program.constants[slot], program.types[slot].dtype)
+        return values[slot]
+
+    for step in program.steps:
+        shapes, rule = [program.types[slot].shape for slot in step.outputs], _rule(step)
+        assert rule is not None
+        if any(map(math.prod, shapes)):
+            results = rule(Context(graph, program, step, _translate), *map(read, step.inputs))
+        else:
+            results = [np.zeros(shape, np.int32) for shape in shapes]
+        results = results if isinstance(results, list) else [results]
+        for slot, result, shape in zip(step.outputs, results, shapes, strict=True):
+            assert result.shape == shape, step.name
+            values[slot] = np.asarray(result)
+    return list(map(read, program.outputs))
+
+
+def _rule(step: Step) -> Rule | None:
+    return RULES.get(step.name) or _BY_KIND.get(step.kind)
+
+
+def _unknown_type(program: Program, slots: Sequence[int]) -> str | None:
+    for slot in slots:
+        kind = program.types[slot]
+        if not (isinstance(dtype := getattr(kind, "dtype", None), np.dtype) and dtype in _DTYPES):
+            return f"values of the type {dtype or kind}"
+    return None
+
+
+_DTYPES = set(DTYPES)

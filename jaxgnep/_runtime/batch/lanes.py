@@ -1,0 +1,32 @@
+"""A batch as native code, on one device. That code shares its members among lanes and cores."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from ..._native.choice import ruled_out
+from ..._native.region import regions_of
+from ..._solution import Solution
+from ..task import Lowered, Task
+
+
+def solve_in_lanes(batched: Task, common: Task, count: Int[Array, ""]) -> Solution:
+    """The first `count` members of `batched`. The rest are padding, and end at once."""
+    is_padding = jnp.arange(len(jax.tree.leaves(batched)[0]), dtype=count.dtype) >= count
+    return jax.vmap(lambda member, skip: _solve(eqx.combine(member, common), skip))(
+        batched, is_padding
+    )
+
+
+def native_work(member: Task) -> float | None:
+    """The operations that it takes, or `None` if a batch of such members is left to XLA."""
+    if ruled_out():
+        return None
+    program = eqx.filter_make_jaxpr(lambda skip: _solve(member, skip))(jnp.array(False))[0]
+    return next((region.size.work for region in regions_of(program)), None)
+
+
+@eqx.filter_jit  # So that both share one trace.
+def _solve(member: Task, skip: Bool[Array, ""]) -> Solution:
+    return Lowered(member).solve(skip)
