@@ -6,27 +6,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._program.flat import Program, Step
+from .._program.flat import Program, Step, once_for_each
 from .._program.table import Kind
 from .._transforms.hardware import Hardware
 from .llvm import host
 from .llvm.routines import Layout
 
 SWITCH = "JAXGNEP_LOWERING"
+WHOLE_CALL = "call"  # The name of a region that is all of a call outside any transformation.
 
 # `make bench SECTIONS=lowerings` measures both sides of these limits.
 _MOST_ENTRIES = {False: 3e7, True: 3e7}  # For a lone program, and for a batch.
 _PASSES = 8  # What a `while` is taken to make.
+_HIDDEN_BY_PYTHON = 1e6  # Operations.
 _WORTH_A_THREAD = 2e5  # Operations.
 
 
 class Size(NamedTuple):
     entries: int  # Of all the arrays that it computes. The time to build a graph follows it.
     work: float  # Operations in one run.
+    is_double: bool  # Whether any of them is in float64.
 
     @staticmethod
+    @once_for_each
     def of(program: Program) -> "Size":
         entries, work = sum(math.prod(program.shape(slot)) for slot in program.inputs), 0.0
+        is_double = np.dtype(np.float64) in {getattr(kind, "dtype", None) for kind in program.types}
         for step in program.steps:
             own = 0
             if step.kind not in (Kind.COPY, Kind.CUSTOM):
@@ -35,7 +40,8 @@ class Size(NamedTuple):
             passes = _PASSES if step.name == "while" else step.params.get("length", 1)
             entries += own + sum(body.entries for body in bodies)
             work += _operations(program, step, own) + passes * sum(body.work for body in bodies)
-        return Size(entries, work)
+            is_double |= any(body.is_double for body in bodies)
+        return Size(entries, work, is_double)
 
 
 def _operations(program: Program, step: Step, entries: int) -> int:
@@ -62,11 +68,15 @@ def too_large(size: Size, is_batch: bool) -> str | None:
     return f"its arrays have {size.entries:,} entries, and XLA is faster on so many"
 
 
-def layout_for(program: Program, is_batch: bool) -> Layout:
+def repays_optimising(name: str, size: Size) -> bool:
+    """A `WHOLE_CALL` is made from Python, which takes far longer than a small program does."""
+    return name != WHOLE_CALL or size.work > _HIDDEN_BY_PYTHON
+
+
+def layout_for(size: Size, is_batch: bool) -> Layout:
     """A vector of the widest floats fills a register."""
-    types = (part.types[slot].dtype for part, step in program.walk() for slot in step.outputs)
-    size = 8 if any(dtype == np.float64 for dtype in types) else 4
-    return Layout(lanes(size) if is_batch else 1, size)
+    itemsize = 8 if size.is_double else 4
+    return Layout(lanes(itemsize) if is_batch else 1, itemsize)
 
 
 def lanes(itemsize: int) -> int:

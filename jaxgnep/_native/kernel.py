@@ -25,10 +25,12 @@ class Kernel(NamedTuple):
     scratch: int  # Bytes for each thread.
 
     @staticmethod
-    def of(program: Program, is_batched: Sequence[bool], layout: Layout, cores: int) -> "Kernel":
+    def of(
+        program: Program, is_batched: Sequence[bool], layout: Layout, is_optimised: bool
+    ) -> "Kernel":
         graph = graph_of(program, is_batched, layout.lanes)
         code = Emission(graph, fused(pruned(graph.nodes, graph.size), graph.size), layout)
-        name = handler_for(code.modules, code.routines, layout.lanes, cores)
+        name = handler_for(code.modules, code.routines, layout.lanes, is_optimised)
         scratch = code.size + -code.size % handler.ALIGNMENT
         return Kernel(program, name, code.tables, scratch)
 

@@ -56,8 +56,8 @@ def natively(name: str, function: Callable[[], T], is_constant: bool = False) ->
     jaxpr = _with_arguments(closed)
     reason = _sharded((given, closed.consts)) or ("it has a side effect" if jaxpr.effects else None)
     if reason is None:
-        size = choice.Size.of(program := Program.of(jaxpr))
-        reason = _unknown(program) or choice.too_large(size, is_batch=True)
+        program = Program.of(jaxpr)
+        reason = _unknown(program) or choice.too_large(size := choice.Size.of(program), True)
     given = jax.lax.stop_gradient(given) if is_constant else given
     if reason is None and jaxpr.out_avals:
         results = _region.bind(*given, region=Region(name, jaxpr, program, size), batches=())
@@ -252,10 +252,11 @@ def _native_function(
         for k in range(len(region.program.inputs))
     ]
     rows, is_batched = math.prod(batch), tuple(map(bool, levels))
-    layout = choice.layout_for(region.program, rows > 1)
+    layout = choice.layout_for(region.size, rows > 1)
+    is_optimised = choice.repays_optimising(region.name, region.size)
     if (key := (is_batched, layout)) not in region.kernels:
         with without_collection():
-            region.kernels[key] = Kernel.of(region.program, is_batched, layout, usable_cores())
+            region.kernels[key] = Kernel.of(region.program, is_batched, layout, is_optimised)
     threads = choice.threads(region.size, -(-rows // layout.lanes), cores)
 
     def spread(operand: Array, own: list[int]) -> Array:

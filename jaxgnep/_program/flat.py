@@ -1,13 +1,16 @@
 """A jaxpr as one list of steps on numbered arrays, with every call replaced by its body."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
+from weakref import WeakKeyDictionary
 
 from jax.extend.core import Literal
 
 from .table import Equation, Jaxpr, Kind, Rule, look_up
 
+T = TypeVar("T")
 Slot = int  # The number of an array of the program.
 
 
@@ -112,6 +115,19 @@ class Program:
     def _constant(self, value: Any, kind: Any) -> Slot:
         self.constants[slot := self.new_slot(kind)] = value
         return slot
+
+
+def once_for_each(function: Callable[[Program], T]) -> Callable[[Program], T]:
+    """Remembers its result for as long as a program lives."""
+    results = WeakKeyDictionary[Program, T]()
+
+    @functools.wraps(function)
+    def call(program: Program) -> T:
+        if program not in results:
+            results[program] = function(program)
+        return results[program]
+
+    return call
 
 
 def needed(steps: Sequence[Step], results: Iterable[Slot]) -> list[Step]:

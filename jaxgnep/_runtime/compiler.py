@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 import equinox as eqx
 import jax
 
+from .._native.choice import WHOLE_CALL
 from .._native.region import natively
 from .._transforms.hardware import Hardware, building_for
 from .._transforms.meshes import on_their_mesh
@@ -34,7 +35,7 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
 
     def whole(hardware: Hardware, *args: Any, **kwargs: Any) -> T:
         with building_for(hardware):
-            return natively("call", functools.partial(inner, hardware, *args, **kwargs))
+            return natively(WHOLE_CALL, functools.partial(inner, hardware, *args, **kwargs))
 
     traced.__name__ = whole.__name__ = function.__name__  # For JAX's messages.
     inner = eqx.filter_jit(traced)

@@ -48,7 +48,7 @@ class _Fusion:
         groups = defaultdict[tuple[int, int], list[Map]](list)
         for node in maps:
             if node.cells.size <= UNROLLED:
-                level = max(int(self.levels[node.operands].max()), self.first)
+                level = max(*self.levels.take(node.operands).ravel().tolist(), self.first)
                 level += level % 2
                 groups[level, 0].append(node)
             else:
@@ -59,7 +59,7 @@ class _Fusion:
                     groups[level, size].append(
                         node.where(sizes == size) if len(kinds) > 1 else node
                     )
-            self.levels[node.cells] = level
+            self.levels.put(node.cells, level)
         self.first = max(groups)[0] // 2 * 2 + 2
         for (_, size), group in sorted(groups.items()):
             yield from self._rolled(group) if size else self._unrolled(group)

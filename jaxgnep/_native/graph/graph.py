@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import count, repeat
@@ -28,11 +29,12 @@ class Graph:
         self.bits = np.zeros(0, np.uint64)  # Of a constant.
         self.depths = np.zeros(0, np.int8)  # How many loops are around the place where it is made.
         self.blocks: list[range] = []  # Cells that must lie one after another.
+        self.fractions: list[float] = []  # The exponents to which `pow` has raised something.
         self.nodes: list[Node] = []  # Of the innermost open scope.
         self._around_loops: list[list[Node]] = []  # The scope in which each open loop stands.
         self._constants: dict[tuple[np.dtype, int], int] = {}
         self._made: dict[tuple[Any, ...], int] = {}
-        self._operations: dict[Operation, int] = {}
+        self._operations = defaultdict[Operation, int](count().__next__)  # Quicker to hash.
         self._structural = {dtype: self._structural_zero(dtype) for dtype in DTYPES}
         self.mask = self.constant(True, BOOL)  # The lanes for which the open scope runs.
 
@@ -80,7 +82,7 @@ class Graph:
         return np.asarray(self.bits[constants]).astype(f"u{dtype.itemsize}").view(dtype)
 
     def are_constant(self, cells: Cells) -> bool:
-        return bool(self.known[cells].all())
+        return np.count_nonzero(self.known[cells]) == cells.size
 
     def is_variable(self, cells: Cells) -> np.ndarray:
         return self.known[cells] == VARIABLE
@@ -103,25 +105,25 @@ class Graph:
 
     def map(self, name: str, *operands: Cells, dtype: np.dtype | None = None) -> Cells:
         """An operation on each entry of `operands`, which broadcast. `dtype` is the result's."""
-        shape = operands[0].shape
-        if any(each.shape != shape for each in operands):
-            shape = np.broadcast(*operands).shape
-        stacked = np.empty((len(operands), *shape), np.int32)
-        for row, operand in enumerate(operands):
-            stacked[row] = operand
+        # A small game has thousands of tiny arrays, so this avoids NumPy's slower functions.
+        if len({each.shape for each in operands}) == 1:
+            stacked = np.array(operands, np.int32)
+        else:
+            stacked = np.empty((len(operands), *np.broadcast(*operands).shape), np.int32)
+            for row, operand in enumerate(operands):
+                stacked[row] = operand
         if not stacked.size:
             return stacked[0]
-        columns, source = stacked.reshape(len(operands), -1), self.dtype(operands[-1])
-        operation = self.operation(name, source, dtype)
-        known, labels = self.known[columns], _labels(columns.shape[1])
-        if name != "select" and not known.any():
-            return self._add(operation, columns, labels).reshape(shape)
-        actions = folding.actions(operation, len(operands))[tuple(known)]
-        if name == "select":
-            actions[columns[1] == columns[2]] = 1
-        if (actions == COMPUTE).all():
-            return self._add(operation, columns, labels).reshape(shape)
-        return self._folded(operation, columns, labels, actions).reshape(shape)
+        shape, columns = stacked.shape[1:], stacked.reshape(len(operands), -1)
+        operation = self.operation(name, DTYPES[self.codes.item(columns.item(-1))], dtype)
+        known, labels = self.known.take(columns), _labels(columns.shape[1])
+        if name == "select" or np.count_nonzero(known):
+            actions = folding.actions(operation, len(operands))[tuple(known)]
+            if name == "select":
+                actions[columns[1] == columns[2]] = 1
+            if np.count_nonzero(actions != COMPUTE):
+                return self._folded(operation, columns, labels, actions).reshape(shape)
+        return self._add(operation, columns, labels).reshape(shape)
 
     @contextmanager
     def scope(self, mask: Cells, is_loop: bool = False) -> Iterator[list[Node]]:
@@ -137,31 +139,32 @@ class Graph:
             self._made.popitem()
 
     def _folded(self, operation: Operation, columns: Cells, labels: Any, actions: Any) -> Cells:
-        cells = columns[np.maximum(actions, 0), np.arange(actions.size)]
-        present = np.bincount(actions - VANISH, minlength=-VANISH)
-        if present[0]:
-            cells[actions == VANISH] = self._structural[operation.result]
-        if present[EVALUATE - VANISH]:
-            these = actions == EVALUATE
-            values = folding.evaluate(operation, *map(self.values, columns[:, these]))
-            cells[these] = self.constant(values, operation.result)
-        if present[COMPUTE - VANISH]:
-            these = actions == COMPUTE
-            cells[these] = self._add(operation, columns[:, these], labels[these])
+        cells = np.empty(actions.size, np.int32)
+        present = np.bincount(actions - VANISH).nonzero()[0].tolist()
+        for action in (each + VANISH for each in present):
+            these = actions == action if len(present) > 1 else slice(None)
+            if action == VANISH:
+                cells[these] = self._structural[operation.result]
+            elif action == EVALUATE:
+                values = folding.evaluate(operation, *map(self.values, columns[:, these]))
+                cells[these] = self.constant(values, operation.result)
+            elif action == COMPUTE:
+                cells[these] = self._add(operation, columns[:, these], labels[these])
+            else:
+                cells[these] = columns[action, these]
         return cells
 
     def _add(self, operation: Operation, columns: Cells, labels: Any) -> Cells:
         """Value numbering: an entry that has been computed before is not computed again."""
-        number = self._operations.setdefault(operation, len(self._operations))
-        depth = min(int(self.depths[columns].max()), self.depth)
+        depths, innermost = self.depths.take(columns), len(self._around_loops)
+        depth = min(depths.item(depths.argmax()), innermost)
         first = self._reserve(size := labels.size, _CODES[operation.result], depth)
-        keys = zip(repeat(number), *columns.tolist())
+        keys, before = zip(repeat(self._operations[operation]), *columns.tolist()), len(self._made)
         cells = np.fromiter(map(self._made.setdefault, keys, count(first)), np.int32, size)
-        node, is_new = Map(operation, cells.copy(), columns, labels), cells == _span(first, size)
-        if not is_new.all():
-            node = node.where(is_new)
-        if node.cells.size:
-            (self.nodes if depth == self.depth else self._around_loops[depth]).append(node)
+        if new := len(self._made) - before:
+            node = Map(operation, cells.copy(), columns, labels)
+            node = node if new == size else node.where(cells == np.arange(first, first + size))
+            (self.nodes if depth == innermost else self._around_loops[depth]).append(node)
         return cells
 
     def _reserve(self, size: int, code: int, depth: int) -> int:
@@ -188,9 +191,6 @@ class Graph:
 _ONES = {dtype: int(np.ones((), dtype).view(f"u{dtype.itemsize}")) for dtype in DTYPES}
 
 
-def _span(first: int, size: int) -> np.ndarray:
-    return np.arange(first, first + size)
-
-
+@functools.lru_cache(64)
 def _labels(size: int) -> np.ndarray:
-    return _span(size << 32, size)
+    return np.arange(size) + (size << 32)

@@ -23,7 +23,7 @@ def _mark(nodes: list[Node], needed: Needed) -> bool:
     for node in reversed(nodes):
         match node:
             case Map():
-                reads = node.operands[:, needed[node.cells]]
+                reads = node.operands.compress(needed.take(node.cells), 1)
             case Copy():
                 reads = node.sources[..., _columns(node, needed)]
             case Call():
@@ -36,7 +36,7 @@ def _mark(nodes: list[Node], needed: Needed) -> bool:
             case While() | For():
                 is_used |= _mark_loop(node, needed)
                 continue
-        needed[reads] = True
+        needed.put(reads, True)
         is_used |= reads.size > 0
     return is_used
 
@@ -56,8 +56,8 @@ def _sweep(nodes: list[Node], needed: Needed) -> list[Node]:
     kept = list[Node]()
     for node in nodes:
         match node:
-            case Map() if (live := needed[node.cells]).any():
-                kept.append(node if live.all() else node.where(live))
+            case Map() if count := np.count_nonzero(live := needed.take(node.cells)):
+                kept.append(node if count == live.size else node.where(live))
             case Copy() if _columns(node, needed).any():
                 kept.append(_narrowed(node, needed))
             case Call() if needed[node.writes].any():

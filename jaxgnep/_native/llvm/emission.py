@@ -141,7 +141,8 @@ class Emission:
 
     def _in_order(self, pairs: Int[np.ndarray, "k 2"], width: int) -> Int[np.ndarray, "more 2"]:
         """A source that is also a target is first put aside."""
-        is_lost = np.isin(pairs[:, 1], pairs[:, 0])
+        targets = set(pairs[:, 0].tolist())
+        is_lost = np.array([source in targets for source in pairs[:, 1].tolist()], bool)
         aside = self._spare + width * np.arange(is_lost.sum())
         self.size = max(self.size, self._spare + width * aside.size)
         saving = np.column_stack([aside, pairs[is_lost, 1]])

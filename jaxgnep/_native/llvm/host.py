@@ -2,13 +2,17 @@
 
 import ctypes
 import functools
-import importlib.util
 import platform
 import sys
-from importlib.metadata import version
 from typing import NamedTuple
 
 import jaxlib
+
+try:
+    import llvmlite
+    import llvmlite.binding as llvm
+except (ImportError, OSError) as error:
+    llvm, _IMPORT_ERROR = None, str(error)
 
 # The layout of XLA's call frame has been tested for these releases of jaxlib, and LLVM's assembly
 # language for these of llvmlite.
@@ -33,24 +37,20 @@ def obstacle() -> str | None:
         return f"native code is not tested on {sys.platform} with {platform.machine()}"
     if not _JAXLIB[0] <= _release(jaxlib.__version__) <= _JAXLIB[1]:
         return f"native code is not tested with jaxlib {jaxlib.__version__}"
-    if importlib.util.find_spec("llvmlite") is None:
-        return "llvmlite is not installed"
-    if _release(version("llvmlite")) < _OLDEST_LLVMLITE:
-        return f"llvmlite {version('llvmlite')} is too old"
+    if llvm is None:
+        return f"llvmlite cannot be imported: {_IMPORT_ERROR}"
+    if _release(llvmlite.__version__) < _OLDEST_LLVMLITE:
+        return f"llvmlite {llvmlite.__version__} is too old"
     try:
-        import llvmlite.binding
-
-        llvmlite.binding.check_jit_execution()
-    except (ImportError, OSError) as error:
-        return f"llvmlite cannot run here: {error}"
+        llvm.check_jit_execution()
+    except OSError:
+        return "this process may not run code that it has made"
     return None
 
 
 @functools.cache
 def host() -> Host:
     """There must be no `obstacle`."""
-    import llvmlite.binding as llvm
-
     features = llvm.get_host_cpu_features()
     widest = 64 if features.get("avx512dq") else 32 if features.get("avx2") else 16
     return Host(llvm.get_host_cpu_name(), features.flatten(), llvm.llvm_version_info, widest)

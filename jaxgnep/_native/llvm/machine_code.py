@@ -11,9 +11,10 @@ from typing import Any
 
 import jax
 
+from ..._transforms.hardware import usable_cores
 from . import dense, handler, jacobi, routines, stored
 from .assembly import EXTERNAL, Module
-from .host import address_of, host
+from .host import address_of, host, llvm
 from .routines import Variant
 
 COMPILE_EVENT = "/jaxgnep/native/compile"  # For `jax.monitoring`.
@@ -23,11 +24,11 @@ _CALLS_SUBTRACT = dense.ROUTINES.keys()
 # XLA cannot forget a handler, so code is never unloaded. Equal programs share theirs.
 _loaded: dict[str, Any] = {}
 _lock = threading.Lock()
-_library: dict[str, bytes] = {}  # The objects of the routines, by their text.
+_library: dict[tuple[str, int], bytes] = {}  # The routines' objects, by their text and level.
 
 
 def handler_for(
-    modules: Sequence[Module], called: Iterable[Variant], lanes: int, cores: int
+    modules: Sequence[Module], called: Iterable[Variant], lanes: int, is_optimised: bool
 ) -> str:
     """The name under which XLA finds it."""
     variants = {
@@ -36,11 +37,13 @@ def handler_for(
     }
     own = [str(module) for module in modules]
     shared = [_handler_text(lanes), *map(_routine_text, sorted(variants, key=lambda v: v.symbol))]
-    digest = hashlib.sha256("\0".join([repr(host()), *own, *shared]).encode()).hexdigest()
+    digest = hashlib.sha256(
+        "\0".join([repr((host(), is_optimised)), *own, *shared]).encode()
+    ).hexdigest()
     with _lock:
         if (name := f"jaxgnep_{digest[:32]}") not in _loaded:
             if (objects := stored.read(name)) is None:
-                objects = _compile(own, shared, cores)
+                objects = _compile(own, shared, is_optimised)
                 stored.write(name, objects)
             _loaded[name] = _load(name, objects, own + shared)
     return name
@@ -57,34 +60,27 @@ def _routine_text(variant: Variant) -> str:
     return str(module)
 
 
-def _compile(own: list[str], shared: list[str], cores: int) -> list[bytes]:
+def _compile(own: list[str], shared: list[str], is_optimised: bool) -> list[bytes]:
     jax.monitoring.record_event(COMPILE_EVENT)
-    texts = sorted({*own, *shared} - _library.keys(), key=len, reverse=True)
-    with ThreadPoolExecutor(cores) as pool:
-        objects = _library | dict(zip(texts, pool.map(_object, texts), strict=True))
-    _library.update({text: objects[text] for text in shared})
-    return [objects[text] for text in own + shared]
+    jobs = [(text, int(is_optimised)) for text in own + shared]
+    new = sorted(set(jobs) - _library.keys(), key=lambda job: -len(job[0]))
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        objects = _library | dict(zip(new, pool.map(lambda job: _object(*job), new), strict=True))
+    _library.update({job: objects[job] for job in jobs[len(own) :]})
+    return [objects[job] for job in jobs]
 
 
-def _machine() -> Any:
-    import llvmlite.binding as llvm
-
+def _machine(level: int) -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     return llvm.Target.from_default_triple().create_target_machine(
-        host().cpu, host().features, opt=OPT, jit=True
+        host().cpu, host().features, opt=level, jit=True
     )
 
 
-OPT = 1
-
-
-def _object(text: str) -> bytes:
+def _object(text: str, level: int) -> bytes:
     """llvmlite takes one lock for all its calls, but LLVM needs none for a context of one's own."""
-    import llvmlite.binding as llvm
-    from llvmlite.binding import ffi
-
-    context, machine = llvm.create_context(), _machine()
+    context, machine, ffi = llvm.create_context(), _machine(level), llvm.ffi
     with llvm.parse_assembly(text, context) as module:
         module.verify()
         unlocked = getattr(ffi.lib.LLVMPY_TargetMachineEmitToMemory, "_cfn", None)
@@ -101,14 +97,12 @@ def _object(text: str) -> bytes:
 
 
 def _load(name: str, objects: list[bytes], texts: list[str]) -> Any:
-    import llvmlite.binding as llvm
-
     # LLVM would end the process on a symbol that it cannot find.
     for symbol in {each for text in texts for each in re.findall(rf"@{EXTERNAL}(\w+)", text)}:
         if (address := address_of(symbol)) is None:
             raise RuntimeError(f"The C library has no `{symbol}`.")
         llvm.add_symbol(EXTERNAL + symbol, address)
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine())
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _machine(0))
     for code in objects:
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()

@@ -35,7 +35,7 @@ def _itself(at: Context, *operands: Cells) -> Cells:
 def _add(at: Context, a: Cells, b: Cells) -> Cells:
     """XLA drops an array of zeros from a sum, although -0 + 0 is +0."""
     graph = at.graph
-    has_zeros = graph.is_zero(a).all() or graph.is_zero(b).all()
+    has_zeros = any(np.count_nonzero(graph.is_zero(x)) == x.size for x in (a, b))
     return graph.map("add_any" if has_zeros else "add", a, b)
 
 
@@ -74,20 +74,6 @@ def _sign(at: Context, a: Cells) -> Cells:
     if at.dtype.kind != "u":
         rest = graph.map("select", graph.map("lt", a, zero), _like(graph, a, -1), a)
     return graph.map("select", graph.map("gt", a, zero), _like(graph, a, 1), rest)
-
-
-def _integer_power(at: Context, a: Cells) -> Cells:
-    graph, exponent = at.graph, abs(at.params["y"])
-    one = _like(graph, a, 1)
-    power = np.full(a.shape, one)
-    while exponent:
-        power = graph.map("mul", power, a) if exponent % 2 else power
-        a, exponent = graph.map("mul", a, a), exponent // 2
-    return power if at.params["y"] >= 0 else graph.map("div", one, power)
-
-
-def _power(at: Context, a: Cells, b: Cells) -> Cells:
-    return at.graph.map("pow", a, convert(at.graph, b, at.dtype))
 
 
 def _reciprocal(graph: Graph, a: Cells) -> Cells:
@@ -132,12 +118,10 @@ RULES: dict[str, Rule] = {
     "clamp": lambda at, low, a, high: at.graph.map("min", at.graph.map("max", a, low), high),
     "convert_element_type": lambda at, a: convert(at.graph, a, at.dtype),
     "div": _divide,
-    "integer_pow": _integer_power,
     "is_finite": lambda at, a: is_finite(at.graph, a),
     "logistic": _logistic,
     "name": _named,
     "one_minus_square": _one_minus_square,
-    "pow": _power,
     "rem": _divide,
     "round": lambda at, a: at.graph.map(
         "round_even" if at.params["rounding_method"] else "round_away", a

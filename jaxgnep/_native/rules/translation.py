@@ -3,14 +3,15 @@
 import math
 from collections.abc import Sequence
 
+import jax.numpy as jnp
 import numpy as np
 
-from ..._program.flat import Program, Step
+from ..._program.flat import Program, Step, once_for_each
 from ..._program.moves import move
 from ..._program.table import Kind
 from ..graph.graph import Graph
 from ..graph.nodes import DTYPES, Cells, Transfer
-from . import control, entrywise, factorizations, indexing, products, reductions
+from . import control, entrywise, factorizations, indexing, powers, products, reductions
 from .context import Context, Rule
 
 
@@ -31,6 +32,7 @@ RULES: dict[str, Rule] = {
     **entrywise.RULES,
     **factorizations.RULES,
     **indexing.RULES,
+    **powers.RULES,
     **products.RULES,
     **reductions.RULES,
     "empty": lambda at: at.graph.constant(np.zeros(at.params["shape"]), at.dtype),
@@ -44,18 +46,25 @@ _BY_KIND: dict[Kind | None, Rule] = {
 }
 
 
+@once_for_each
 def obstacle(program: Program) -> str | None:
     """The first thing in it for which there is no native code."""
-    for part, step in program.walk():
+    slots = set(program.outputs)
+    for step in program.steps:
         if isinstance(step.rule, str):
             return step.rule
         if _rule(step) is None:
             return f"`{step.name}`"
-        if problem := _unknown_type(part, step.inputs + step.outputs):
-            return problem
-        if step.name == "pow" and part.types[step.outputs[0]].dtype.kind != "f":
+        if step.name == "pow" and not jnp.issubdtype(
+            program.types[step.outputs[0]].dtype, jnp.floating
+        ):
             return "`pow` of integers"
-    return _unknown_type(program, program.outputs)
+        for body in step.bodies:
+            if inner := obstacle(body.program):
+                return inner
+        slots.update(step.inputs, step.outputs)
+    kinds = {getattr(program.types[slot], "dtype", "token") for slot in slots}
+    return min((f"values of the type {kind}" for kind in kinds - set(DTYPES)), default=None)
 
 
 def graph_of(program: Program, is_batched: Sequence[bool], lanes: int) -> Graph:
@@ -69,7 +78,8 @@ def graph_of(program: Program, is_batched: Sequence[bool], lanes: int) -> Graph:
 
     for index, slot in enumerate(program.inputs):
         kind = program.types[slot]
-        arguments.append(graph.variables(kind.shape, kind.dtype))
+        is_read = kind.dtype in DTYPES  # Otherwise it would be an obstacle.
+        arguments.append(graph.variables(kind.shape, kind.dtype) if is_read else np.zeros(0, int))
         transfer(False, index, arguments[-1], is_batched[index])
     for index, result in enumerate(_translate(graph, program, arguments)):
         transfer(True, index, result, True)
@@ -100,14 +110,3 @@ def _translate(graph: Graph, program: Program, arguments: Sequence[Cells]) -> li
 
 def _rule(step: Step) -> Rule | None:
     return RULES.get(step.name) or _BY_KIND.get(step.kind)
-
-
-def _unknown_type(program: Program, slots: Sequence[int]) -> str | None:
-    for slot in slots:
-        kind = program.types[slot]
-        if not (isinstance(dtype := getattr(kind, "dtype", None), np.dtype) and dtype in _DTYPES):
-            return f"values of the type {dtype or kind}"
-    return None
-
-
-_DTYPES = set(DTYPES)
