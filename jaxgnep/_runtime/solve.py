@@ -59,6 +59,8 @@ def solve(
 
 def announce_failure(solution: Any, throw: bool) -> Any:
     """Warn or raise, on behalf of the entry point that calls this."""
+    if is_concrete(solution.success) and np.asarray(solution.success).all():
+        return solution
     if not is_concrete(solution):
         return solution.status.error_if(solution, ~solution.success) if throw else solution
     failed = np.flatnonzero(~np.asarray(solution.success))

@@ -66,6 +66,7 @@ class _Lifetimes:
             self._is_free[block.start : block.stop] = False
         self._branches: list[tuple[Copy, int, int, Cells]] = []
         self._loops: list[tuple[Copy, int, int]] = []
+        self._unrolled: list[int] = []  # The times of code that loads a value before it is lost.
         self._note_reads(nodes)
         self._walk(nodes, 0, np.zeros(0, int))
         for branch in self._branches:
@@ -88,6 +89,8 @@ class _Lifetimes:
         for node in nodes:
             if isinstance(node, If):
                 self._walk([node.defaults], loop_start, carried)
+            if isinstance(node, Loop) and node.cells.shape[1] == 1:
+                self._unrolled.append(self.time)
             self._touch(_reads(node), _writes(node, self.is_read))
             if isinstance(node, If):
                 self._walk([*node.body, node.results], loop_start, carried)
@@ -112,7 +115,9 @@ class _Lifetimes:
         """A pass may write what it carries straight to its place, once the old value is spent."""
         targets, sources = self.leaders[carry.targets], self.leaders[carry.sources]
         is_inside = (self.first[sources] > start) & (self.last[sources] <= end)
-        self._merge(targets, sources, is_inside & (self.last_read[targets] < self.first[sources]))
+        read, written = self.last_read[targets], self.first[sources]
+        is_spent = (read < written) | ((read == written) & np.isin(read, self._unrolled))
+        self._merge(targets, sources, is_inside & is_spent)
 
     def _extend(self, start: int, end: int) -> None:
         """What lives both in a loop and beyond it must outlast all its passes."""

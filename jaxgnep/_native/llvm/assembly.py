@@ -1,5 +1,6 @@
 """Writing LLVM's assembly language. llvmlite's own builder takes ten times as long."""
 
+import functools
 import struct
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -17,10 +18,12 @@ class Type(NamedTuple):
     lanes: int = 1
 
     @staticmethod
+    @functools.cache
     def of(dtype: np.dtype, lanes: int = 1) -> "Type":
         names = {"b1": "i1", "f4": "float", "f8": "double"}
         return Type(names.get(f"{dtype.kind}{dtype.itemsize}", f"i{8 * dtype.itemsize}"), lanes)
 
+    @functools.cache  # noqa: B019  There are few types.
     def __str__(self) -> str:
         return self.element if self.lanes == 1 else f"<{self.lanes} x {self.element}>"
 

@@ -7,6 +7,7 @@ matrix and a vector. The methods are in Golub and Van Loan, Matrix Computations,
 from typing import NamedTuple
 
 from .assembly import I32, I64, VOID, Function, Operand, Value
+from .host import host
 from .routines import Routine, Variant
 
 _ROWS = (8, 4, 2, 1)  # How many sums a product keeps in registers at once.
@@ -44,7 +45,7 @@ def _subtract_product(
 ) -> None:
     y_down, down, across, x_down, rows, terms = sizes
 
-    def in_blocks(first: Value, vectors: int, width: int = 1) -> Value:
+    def in_blocks(first: Value, end: Value, vectors: int, width: int = 1) -> Value:
         """As many whole blocks as there are from the row `first`. It returns the row after them."""
         cell, block = at.cell._replace(lanes=at.cell.lanes * width), vectors * width
 
@@ -65,11 +66,15 @@ def _subtract_product(
                 f.store(total, target)
             return [row + block]
 
-        return f.repeat(lambda row: row + (block - 1) < rows, one_block, first)[0]
+        return f.repeat(lambda row: row + (block - 1) < end, one_block, first)[0]
 
     row = rows.like(0)
+    if at.cell.lanes == 1:  # Rows that lie side by side can then fill a vector.
+        are_adjacent = down.equals(at.cell.size) & y_down.equals(at.cell.size)
+        end, width = are_adjacent.select(rows, 0), host().vector_bytes // at.cell.size
+        row = in_blocks(in_blocks(row, end, 6, width), end, 1, width)
     for vectors in _ROWS:
-        row = in_blocks(row, vectors)
+        row = in_blocks(row, rows, vectors)
 
 
 def _scale(at: Variant, f: Function, x: Matrix, count: Value, divisor: Value) -> None:

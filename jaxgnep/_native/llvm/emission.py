@@ -1,6 +1,7 @@
 """The code for a graph, and the tables of addresses that it reads."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import groupby
 from typing import Any
 
@@ -10,7 +11,6 @@ from jaxtyping import Int
 from ..graph.graph import Graph
 from ..graph.memory import allocate
 from ..graph.nodes import (
-    ABSENT,
     BOOL,
     DTYPES,
     Addresses,
@@ -26,9 +26,9 @@ from ..graph.nodes import (
     While,
 )
 from . import handler
-from .assembly import I64, VOID, Function, Module, Type, Value, pointer_type
-from .instructions import apply, bounded
-from .routines import Layout, Variant, entry
+from .assembly import I64, VOID, Function, Module, Value, pointer_type
+from .loops import write_loop
+from .routines import Layout, Variant
 
 _FUNCTION = 600  # Instructions, after which another begins. So no stack frame grows large.
 _MODULE = 2500  # Likewise. Modules are compiled side by side.
@@ -41,7 +41,7 @@ class Emission:
         self.graph, self.layout = graph, layout
         self._widths = np.array([layout.stored(dtype).size for dtype in DTYPES])
         self._widths = self._widths[graph.codes[: graph.size]]
-        self._addresses, self._is_read, size = allocate(graph, nodes, self._widths)
+        self._addresses, self._is_read, size = self._memory = allocate(graph, nodes, self._widths)
         self._spare = self.size = size + -size % handler.ALIGNMENT  # Bytes of scratch memory.
         self.modules, self.routines = [Module(), Module()], set[Variant]()
         self._tables, self._length, self._parts = [np.zeros(1, np.int32)], 1, 0
@@ -158,73 +158,4 @@ class Emission:
                 self._parts += 1
                 f = self.modules[-1].function(f"part{self._parts}", pointer_type(), pointer_type())
                 caller.call(f.name, VOID, *caller.arguments[:2])
-            self._loop(f, loop)
-
-    def _loop(self, f: Function, loop: Loop) -> None:
-        """A cell that all passes share has its address in the code. The others' are in a table."""
-        is_shared = (loop.operands == loop.operands[..., :1]).all(axis=2)
-        is_stored = self._is_read[loop.cells].any(axis=1).tolist()
-        columns = {
-            loop.operands[k, j].tobytes(): loop.operands[k, j]
-            for k, j in np.argwhere((loop.wiring < 0) & ~is_shared)
-        }
-        if (passes := loop.cells.shape[1]) > 1:
-            columns |= {row.tobytes(): row for row in loop.cells[is_stored]}
-        numbers = {key: number for number, key in enumerate(columns)}
-
-        def body(row: Value | None) -> None:
-            made, loaded = list[Value](), dict[Any, Value]()
-
-            def in_table(cells: Cells) -> Value:
-                assert row is not None
-                return f.arguments[0] + entry(row, numbers[cells.tobytes()])
-
-            def operand(k: int, j: int, cell: int) -> Value:
-                key = cell if is_shared[k, j] else loop.operands[k, j].tobytes()
-                if key not in loaded:
-                    dtype = DTYPES[self.graph.codes[cell]]
-                    loaded[key] = (
-                        self._shared(f, cell, dtype)
-                        if is_shared[k, j]
-                        else self.layout.load(dtype, in_table(loop.operands[k, j]))
-                    )
-                return loaded[key]
-
-            rows = zip(
-                loop.operations, loop.wiring.tolist(), loop.operands[..., 0].tolist(), strict=True
-            )
-            for k, (operation, wiring, cells) in enumerate(rows):
-                operands = [
-                    made[maker] if maker >= 0 else operand(k, j, cells[j])
-                    for j, maker in enumerate(wiring)
-                    if maker != ABSENT
-                ]
-                made.append(self._apply(operation, operands, cells, is_shared[k]))
-                if is_stored[k]:
-                    own = loop.cells[k]
-                    self.layout.store(
-                        made[-1], self._pointer(f, own[0]) if row is None else in_table(own)
-                    )
-
-        if passes == 1:
-            body(None)
-        else:
-            table = self._table(f, self._addresses[np.column_stack(list(columns.values()))])
-            f.passes(passes, 4 * len(columns), lambda offset: body(table + offset))
-
-    def _shared(self, f: Function, cell: int, dtype: np.dtype) -> Value:
-        """A constant float is loaded like any cell, which is quicker than to broadcast it."""
-        if dtype.kind == "f" or self.graph.is_variable(cell):
-            return self.layout.load(dtype, self._pointer(f, cell))
-        return f.constant(Type.of(dtype, self.layout.lanes), self.graph.bits[cell])
-
-    def _apply(
-        self, operation: Any, operands: list[Value], cells: list[int], is_shared: Any
-    ) -> Value:
-        if operation.name in ("max", "min") and operation.source.kind == "f":
-            for j in 0, 1:
-                if is_shared[j] and not self.graph.is_variable(cells[j]):
-                    bound = float(self.graph.values(np.array(cells[j])))
-                    if not (np.isnan(bound) or (bound == 0 and np.signbit(bound))):
-                        return bounded(operation.name, operands[1 - j], operands[j], bound == 0)
-        return apply(operation, *operands)
+            write_loop(f, loop, self.graph, self.layout, self._memory, partial(self._table, f))

@@ -1,5 +1,6 @@
 """Routines that move cells. Each is given the scratch memory, and tables of addresses in it."""
 
+import functools
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -17,6 +18,7 @@ class Layout(NamedTuple):
     lanes: int
     mask_bytes: int
 
+    @functools.cache  # noqa: B019  There are few layouts.
     def stored(self, dtype: np.dtype) -> Type:
         return Type.of(np.dtype(f"i{self.mask_bytes}") if dtype == BOOL else dtype, self.lanes)
 

@@ -9,6 +9,7 @@ from ..graph.nodes import Cells
 from .context import Context, Rule
 from .entrywise import convert
 
+_EXACT_BASES = 2, 4, 16  # A product with their logarithms has no rounding.
 _LARGEST = 6  # A constant exponent up to this size is split into a whole part and a fraction,
 _MOST_EXPONENTS = 16  # if an array has no more distinct ones.
 
@@ -25,6 +26,8 @@ def _integer_power(at: Context, a: Cells) -> Cells:
 def _power(at: Context, a: Cells, b: Cells) -> Cells:
     graph = at.graph
     a, b = np.broadcast_arrays(a, convert(graph, b, at.dtype))
+    if graph.are_constant(a) and np.isin(bases := graph.values(a), _EXACT_BASES).all():
+        return graph.map("exp2", graph.map("mul", b, graph.constant(np.log2(bases), at.dtype)))
     if graph.are_constant(a) or not graph.are_constant(b):
         return graph.map("pow", a, b)
     exponents = graph.values(b)

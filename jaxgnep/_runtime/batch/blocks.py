@@ -10,18 +10,19 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
 from ..._solution import Solution
+from ..._transforms.hardware import default_device
 from ..compiler import compiled
-from ..task import Task
 from ..threads import map_in_threads, usable_threads
-from .placement import put
+from .members import Leaves
+from .placement import put, sharding_of
 from .sizing import Block, Needs, default_chunk, shapes_of
 from .spread import on_devices
 
 
 def in_blocks(
-    batched: Task, common: Task, size: int, chunk: int | None, mesh: Mesh, progress: bool
+    batched: Leaves, common: Leaves, size: int, chunk: int | None, mesh: Mesh, progress: bool
 ) -> Solution:
-    """The results are NumPy arrays."""
+    """The results are NumPy arrays, unless the batch is one whole block on one device."""
     needs = _needs(shapes_of(batched, 1), shapes_of(common), mesh)
     queues = mesh.size if needs.can_be_shared_out else 1
     if needs.native_work:
@@ -30,8 +31,12 @@ def in_blocks(
         chunk = chunk or default_chunk(needs, may_be_differentiated=False)
         threads = min(_most_threads(needs, mesh), max(1, -(-size // (chunk * queues))))
         block = Block.of(needs, chunk, -(-size // (threads * queues)))
+    is_at_home = mesh.size == 1 and mesh.devices.flat[0] == default_device()
+    is_at_home = is_at_home and sharding_of((batched, common)) is None
+    if is_at_home and size == block.capacity and threads == 1 and not progress:
+        return _solve_block(batched, common, np.array([size], np.int32), block.chunk, mesh)
     batched = jax.tree.map(np.asarray, batched)
-    if needs.can_be_shared_out:
+    if needs.can_be_shared_out and not is_at_home:
         common = put(common, mesh)  # This also draws the program to them.
 
     def solve(shares: Sequence[slice]) -> list[Solution]:
@@ -64,7 +69,7 @@ def in_blocks(
 
 
 @compiled
-def _needs(member: Task, common: Task, mesh: Mesh) -> Needs:
+def _needs(member: Leaves, common: Leaves, mesh: Mesh) -> Needs:
     """`jit` hands back the same object until these arguments would make it trace a block anew."""
     return Needs.of(member, common, mesh.abstract_mesh)
 
@@ -79,7 +84,7 @@ def _most_threads(needs: Needs, mesh: Mesh) -> int:
 
 @compiled
 def _solve_block(
-    batched: Task, common: Task, counts: Any, chunk: int | None, mesh: Mesh
+    batched: Leaves, common: Leaves, counts: Any, chunk: int | None, mesh: Mesh
 ) -> Solution:
     solutions = on_devices(batched, common, counts, chunk, mesh)
     if not mesh.is_multi_process:

@@ -9,12 +9,13 @@ from ..._native.choice import ruled_out
 from ..._native.region import regions_of
 from ..._solution import Solution
 from ..task import Lowered, Task
+from .members import Leaves
 
 
-def solve_in_lanes(batched: Task, common: Task, count: Int[Array, ""]) -> Solution:
+def solve_in_lanes(batched: Leaves, common: Leaves, count: Int[Array, ""]) -> Solution:
     """The first `count` members of `batched`. The rest are padding, and end at once."""
     is_padding = jnp.arange(len(jax.tree.leaves(batched)[0]), dtype=count.dtype) >= count
-    return jax.vmap(lambda member, skip: _solve(eqx.combine(member, common), skip))(
+    return jax.vmap(lambda member, skip: _solve(member.with_rest(common), skip))(
         batched, is_padding
     )
 

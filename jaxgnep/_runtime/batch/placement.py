@@ -12,7 +12,7 @@ from ..._solution import is_concrete
 from ..._transforms.hardware import default_device
 from ..._transforms.meshes import mesh_in_use
 from ..._transforms.tracing import is_traced, is_transformed
-from ..task import Task
+from .members import Leaves
 
 T = TypeVar("T")
 
@@ -23,7 +23,9 @@ def mesh_of(devices: Sequence[Any]) -> Mesh:
     return Mesh(np.array(devices), (_DEVICES,), axis_types=(AxisType.Auto,))
 
 
-def traced_mesh(inputs: tuple[Task, Task], devices: Sequence[Any] | None) -> Mesh | AbstractMesh:
+def traced_mesh(
+    inputs: tuple[Leaves, Leaves], devices: Sequence[Any] | None
+) -> Mesh | AbstractMesh:
     """Under a transformation, only a mesh says where the inputs are. Without one, they stay."""
     mesh = mesh_in_use(inputs)
     if devices is None or (not mesh.empty and len(devices) == mesh.size):
@@ -53,7 +55,7 @@ def _evenly(mesh: Mesh, rows: int) -> NamedSharding:
 
 
 def place(
-    batched: Task, common: Task, size: int, devices: Sequence[Any] | None
+    batched: Leaves, common: Leaves, size: int, devices: Sequence[Any] | None
 ) -> tuple[Mesh, Any]:
     """The mesh that solves, and the sharding of the results. `None` leaves those uncommitted."""
     if devices is not None:
@@ -61,7 +63,7 @@ def place(
         if mesh.is_multi_process or mesh.size == 1:
             return mesh, None if mesh.is_multi_process else devices[0]
         return mesh, _evenly(mesh, size)
-    of_rows, home = _sharding_of(batched), _sharding_of((batched, common))
+    of_rows, home = sharding_of(batched), sharding_of((batched, common))
     if not jax.sharding.get_abstract_mesh().empty and not isinstance(home, NamedSharding):
         home = jax.device_put(0, PartitionSpec()).sharding  # On the mesh of `jax.set_mesh`.
     if isinstance(home, NamedSharding):
@@ -71,7 +73,7 @@ def place(
     return mesh_of(jax.devices(device.platform)), home and device
 
 
-def _sharding_of(tree: Any) -> Any:
+def sharding_of(tree: Any) -> Any:
     """That of the array which the user has put on the most devices, if there is one."""
     arrays = (a for a in jax.tree.leaves(tree) if isinstance(a, jax.Array) and not is_traced(a))
     shardings = [array.sharding for array in arrays if array.committed]

@@ -13,7 +13,8 @@ from ..._solution import Solution, Status
 from ..._solvers.base import Record
 from ..._transforms.chunks import map_in_chunks
 from ..._transforms.control import constant, while_loop
-from ..task import Lowered, Task
+from ..task import Lowered
+from .members import Leaves
 
 
 class _Queue(NamedTuple):
@@ -25,7 +26,7 @@ class _Queue(NamedTuple):
     records: Record
 
 
-def solve_queue(batched: Task, common: Task, count: Int[Array, ""], chunk: int) -> Solution:
+def solve_queue(batched: Leaves, common: Leaves, count: Int[Array, ""], chunk: int) -> Solution:
     """Solve the first `count` members of `batched`, whose length is a multiple of `chunk`.
 
     A chunk's stragglers go to the back of the queue, where they meet those of other chunks. They
@@ -40,8 +41,8 @@ def solve_queue(batched: Task, common: Task, count: Int[Array, ""], chunk: int) 
             wasted, to_repeat = _sum_over_lanes(jnp.stack([idle, jnp.where(done, 0, passes)]))
             return others_wait & (wasted > to_repeat)
 
-        def run(member: Task, present: Array) -> Record:
-            return Lowered(eqx.combine(member, common)).run(~present, interrupt)
+        def run(member: Leaves, present: Array) -> Record:
+            return Lowered(member.with_rest(common)).run(~present, interrupt)
 
         chosen = jax.tree.map(lambda leaf: jnp.asarray(leaf)[members], batched)
         return jax.vmap(run)(chosen, present)
@@ -62,8 +63,8 @@ def solve_queue(batched: Task, common: Task, count: Int[Array, ""], chunk: int) 
             ),
         )
 
-    def blank(member: Task) -> Record:
-        return Lowered(eqx.combine(member, common)).record()
+    def blank(member: Leaves) -> Record:
+        return Lowered(member.with_rest(common)).record()
 
     # The padding keeps these records, and as a failure it costs the derivative nothing.
     shapes = jax.eval_shape(jax.vmap(blank), batched)
@@ -91,11 +92,11 @@ def _add_up(size: int, batched: list[bool], counts: Array) -> tuple[Array, bool]
     return counts.sum(axis=0, dtype=counts.dtype), False
 
 
-def _solutions(batched: Task, common: Task, records: Record, chunk: int) -> Solution:
+def _solutions(batched: Leaves, common: Leaves, records: Record, chunk: int) -> Solution:
     """Derivatives too go a chunk at a time, and the backward pass keeps only the solutions."""
 
     @jax.checkpoint
-    def solution(pair: tuple[Task, Record]) -> Solution:
-        return Lowered(eqx.combine(pair[0], common)).solution(pair[1])
+    def solution(pair: tuple[Leaves, Record]) -> Solution:
+        return Lowered(pair[0].with_rest(common)).solution(pair[1])
 
     return map_in_chunks(solution, (batched, records), chunk)

@@ -11,8 +11,9 @@ from ..._linalg.dense import DenseJacobian
 from ..._program.measures import may_call_lapack, nbytes, peak_bytes
 from ..._transforms.hardware import Hardware, usable_cores
 from ..._transforms.meshes import fits_shard_map, on_the_mesh
-from ..task import Lowered, Task
+from ..task import Lowered
 from .lanes import native_work
+from .members import Leaves
 
 # What one game holds at once, as XLA's memory analysis shows it.
 _VECTORS = 100  # As long as its unknowns.
@@ -43,12 +44,12 @@ class Needs:
     traced: set[Any] = field(default_factory=set)  # The blocks whose programs have been traced.
 
     @staticmethod
-    def of(member: Task, common: Task, mesh: AbstractMesh) -> "Needs":
+    def of(member: Leaves, common: Leaves, mesh: AbstractMesh) -> "Needs":
         """From the `shapes_of` one member and of what is common. Nothing is computed."""
         return eqx.filter_eval_shape(_measure, member, common, mesh)
 
 
-def shapes_of(task: Task, first_axis: int = 0) -> Task:
+def shapes_of(task: Leaves, first_axis: int = 0) -> Leaves:
     def shape(leaf: Any) -> Any:
         if not eqx.is_array(leaf):
             return leaf
@@ -58,8 +59,8 @@ def shapes_of(task: Task, first_axis: int = 0) -> Task:
     return jax.tree.map(shape, task)
 
 
-def _measure(member: Task, common: Task, mesh: AbstractMesh) -> Needs:
-    lowered = Lowered(task := on_the_mesh(eqx.combine(member, common)))
+def _measure(member: Leaves, common: Leaves, mesh: AbstractMesh) -> Needs:
+    lowered = Lowered(task := on_the_mesh(member.with_rest(common)))
     problem, can_be_shared_out = lowered.problem, fits_shard_map(lowered.recipe, mesh)
     stored = nbytes(member) + 2 * nbytes(eqx.filter_eval_shape(lowered.record))
     if (can_be_shared_out or mesh.size <= 1) and (work := native_work(task)):

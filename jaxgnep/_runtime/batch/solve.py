@@ -15,9 +15,8 @@ from ..._transforms.hardware import Hardware, building_for
 from ..._transforms.meshes import instead_of_the_set_mesh
 from ..._transforms.tracing import is_transformed
 from ..solve import announce_failure
-from ..task import Task
 from .blocks import in_blocks
-from .members import split
+from .members import Leaves, split
 from .placement import place, put, traced_mesh
 from .spread import in_one_program
 
@@ -74,7 +73,7 @@ def solve_batch(
 
 
 def _traced(
-    batched: Task, common: Task, size: int, chunk: int | None, devices: Sequence[Any] | None
+    batched: Leaves, common: Leaves, size: int, chunk: int | None, devices: Sequence[Any] | None
 ) -> Solution:
     mesh = traced_mesh((batched, common), devices)
     if isinstance(mesh, Mesh):
@@ -84,8 +83,8 @@ def _traced(
 
 
 def _from_the_host(
-    batched: Task,
-    common: Task,
+    batched: Leaves,
+    common: Leaves,
     size: int,
     chunk: int | None,
     devices: Sequence[Any] | None,
@@ -93,4 +92,6 @@ def _from_the_host(
 ) -> Solution:
     mesh, home = place(batched, common, size, devices)
     with building_for(Hardware.current(mesh.devices.flat[0])), instead_of_the_set_mesh(mesh):
-        return jax.device_put(in_blocks(batched, common, size, chunk, mesh, progress), home)
+        solutions = in_blocks(batched, common, size, chunk, mesh, progress)
+        is_placed = home is None and isinstance(solutions.success, jax.Array)
+        return solutions if is_placed else jax.device_put(solutions, home)

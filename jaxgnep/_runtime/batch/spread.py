@@ -12,15 +12,15 @@ from jaxtyping import Array, Int
 from ..._solution import Solution
 from ..._transforms.meshes import axes_of_rows, resplit, whole
 from ..compiler import compiled
-from ..task import Task
 from .lanes import solve_in_lanes
+from .members import Leaves
 from .queue import solve_queue
 from .sizing import Needs, default_chunk, shapes_of
 
 
 @compiled
 def in_one_program(
-    batched: Task, common: Task, size: int, chunk: int | None, mesh: Mesh | AbstractMesh
+    batched: Leaves, common: Leaves, size: int, chunk: int | None, mesh: Mesh | AbstractMesh
 ) -> Solution:
     """For a batch that is traced, or that is itself spread over hosts."""
     needs = Needs.of(shapes_of(batched, 1), shapes_of(common), mesh.abstract_mesh)
@@ -43,8 +43,8 @@ def in_one_program(
 
 
 def on_devices(
-    batched: Task,
-    common: Task,
+    batched: Leaves,
+    common: Leaves,
     counts: Int[Any, " queues"],
     chunk: int | None,
     mesh: Mesh | AbstractMesh,
@@ -55,7 +55,7 @@ def on_devices(
     """
     arrays, rest = eqx.partition(common, eqx.is_array)
 
-    def local(batched: Task, arrays: Task, counts: Array) -> Solution:
+    def local(batched: Leaves, arrays: Leaves, counts: Array) -> Solution:
         if chunk is None:
             return solve_in_lanes(batched, eqx.combine(arrays, rest), counts[0])
         return solve_queue(batched, eqx.combine(arrays, rest), counts[0], chunk)
