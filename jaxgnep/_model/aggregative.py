@@ -14,6 +14,7 @@ from .._core.problem import Problem, Values
 from .._linalg.low_rank import LowRankJacobian
 from .._linalg.partition import halves
 from .._linalg.stack import Stack
+from .._program.forward import with_forward_mode
 from .._program.sparsity.entrywise import is_entrywise
 from .._transforms.meshes import whole
 from .blocks import finite_unless, without_infinite_limits
@@ -220,13 +221,16 @@ def _lower(game: AggregativeGame, x0: PyTree, params: PyTree) -> tuple[Problem, 
     def shared_rows(total: Array) -> Array:
         return rows((rules.shared_ineq, rules.shared_eq), unpack_total(total))
 
+    def converted(function: Callable[..., Array], *arguments: Array) -> Callable[..., Array]:
+        return with_forward_mode(eqx.filter_closure_convert(function, *arguments))
+
     total = total.astype(dtype)
     problem = _AggregativeProblem(
         **dense.frame(),
-        objective=eqx.filter_closure_convert(objective, own, total, index),
-        share=eqx.filter_closure_convert(share, own, index),
-        own_rows=eqx.filter_closure_convert(own_rows, own, index),
-        shared_rows=eqx.filter_closure_convert(shared_rows, total),
+        objective=converted(objective, own, total, index),
+        share=converted(share, own, index),
+        own_rows=converted(own_rows, own, index),
+        shared_rows=converted(shared_rows, total),
     )
     return (problem.with_diagonals(own, total, index) if own.size > 1 else problem), layout
 

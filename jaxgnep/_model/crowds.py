@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 from .._core.problem import Values
 from .._linalg.partition import Owned
 from .._linalg.sparse.own import OwnPart
-from .._program.measures import has_reverse_rule
+from .._program.calls import has_reverse_rule
+from .._program.flat import Program
 from .._program.sparsity.derivative import SparseDerivative
 from .._transforms.shards import vary, varying_axes
 from .._transforms.tracing import is_traced
@@ -52,7 +53,7 @@ def sharing_work(block: Block, x: Float[Array, " n"], most: int) -> Block:
 
     multipliers = vary(jnp.zeros((run.count, block.rows), x.dtype), varying_axes(x))
     arguments = x[: block.size], x, multipliers
-    if has_reverse_rule(jax.make_jaxpr(lagrangians)(*arguments)):
+    if has_reverse_rule(Program.of(jax.make_jaxpr(lagrangians)(*arguments))):
         return block
     slopes = SparseDerivative.of(lagrangians, *arguments, most=most)
     own = OwnPart.of(slopes.graph, np.arange(run.count), np.clip(owners, 0, run.count - 1))

@@ -14,6 +14,7 @@ from .._core.problem import Problem
 from .._linalg.limit import DenseLimit
 from .._linalg.partition import Even, Owned, Partition
 from .._program.affine import is_affine
+from .._program.forward import with_forward_mode
 from .._transforms.meshes import whole
 from .._transforms.shards import Axes, vary, varying_axes
 from .._transforms.tracing import is_traced
@@ -219,7 +220,7 @@ def _trace(
 
     index = None if members is None else jnp.arange(1)[0]
     call = eqx.filter_closure_convert(flat, x, index)
-    return _Function(call, shapes, axes, is_affine(call))
+    return _Function(with_forward_mode(call), shapes, axes, is_affine(call))
 
 
 def _check_real(value: PyTree, what: str) -> None:

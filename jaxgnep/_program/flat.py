@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Literal
 
 from .table import Equation, Jaxpr, Kind, Rule, look_up
 
@@ -36,6 +36,15 @@ class Step(NamedTuple):
         """`None` if the step is not understood."""
         return None if isinstance(self.rule, str) else self.rule.kind
 
+    @property
+    def hides_a_body(self) -> bool:
+        """Whether it is not understood, and holds a jaxpr."""
+        return self.kind is None and any(
+            hasattr(part, "eqns")
+            for value in self.params.values()
+            for part in (value if isinstance(value, tuple) else (value,))
+        )
+
     def __call__(self, *operands: Any) -> Sequence[Any]:  # type: ignore[override]
         params = self.primitive.get_bind_params(self.params)
         functions, params = params if isinstance(params, tuple) else ((), params)
@@ -60,6 +69,11 @@ class Program:
         program.outputs = program.inline(jaxpr, program.inputs)
         program.steps = needed(program.steps, program.outputs)
         return program
+
+    @staticmethod
+    def of_closure(closure: Any) -> "Program":
+        """Of a result of Equinox's `filter_closure_convert`."""
+        return Program.of(ClosedJaxpr(closure.jaxpr, closure.consts))
 
     def shape(self, slot: Slot) -> tuple[int, ...]:
         return self.types[slot].shape

@@ -12,7 +12,6 @@ Program = Any  # What `jax.make_jaxpr` returns, or a part of one.
 
 BOUNDED = "jaxgnep_bounded"  # The scope of a `while` loop that is known to make few passes.
 _PASSES = 16
-_LAPACK = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"}
 
 
 @or_else(math.inf)
@@ -33,22 +32,6 @@ def entries_read(program: Program, in_loop: bool = False) -> float:
 @or_else(1)
 def operations(program: Program) -> int:
     return sum(1 + sum(map(operations, parts_of(equation))) for equation in program.eqns)
-
-
-@or_else(True)
-def may_call_lapack(program: Program) -> bool:
-    return any(
-        equation.primitive.name in _LAPACK or any(map(may_call_lapack, parts_of(equation)))
-        for equation in program.eqns
-    )
-
-
-def has_reverse_rule(program: Program) -> bool:
-    """Whether it calls a `custom_vjp`, which forward mode cannot pass."""
-    return any(
-        "custom_vjp" in equation.primitive.name or any(map(has_reverse_rule, parts_of(equation)))
-        for equation in program.eqns
-    )
 
 
 @or_else(0)

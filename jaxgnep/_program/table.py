@@ -46,6 +46,7 @@ class Linearity(Enum):
     JOINT = auto()  # In all of them at once.
     EACH = auto()  # In any one, with the others held.
     FIRST = auto()
+    SECOND = auto()
 
 
 class Rule(NamedTuple):
@@ -152,6 +153,7 @@ _add("sharding_constraint", Kind.COPY, _JOINT, "layout context_mesh unconstraine
 _add("add add_any neg select_n sub", Kind.ENTRYWISE, _JOINT)
 _add("complex conj imag real", Kind.ENTRYWISE, _JOINT, "input_dtype")
 _add("convert_element_type", Kind.ENTRYWISE, _JOINT, "new_dtype weak_type")
+_add("reduce_precision", Kind.ENTRYWISE, _JOINT, "exponent_bits mantissa_bits")
 _add("mul", Kind.ENTRYWISE, _EACH, out_dtype=_absent)
 _add("div", Kind.ENTRYWISE, Linearity.FIRST)
 _add("abs ceil clamp floor max min one_minus_square rem sign square", Kind.ENTRYWISE)
@@ -204,12 +206,8 @@ _add("dynamic_update_slice", Kind.SCATTER, _JOINT)
 _SCATTERING: dict[str, Any] = {"mode": _known_mode, "update_consts": _absent}
 _add("scatter", Kind.SCATTER, _JOINT, _INDEXING, update_jaxpr=_absent, **_SCATTERING)
 _add("scatter-add scatter-sub", Kind.SCATTER, _JOINT, f"{_INDEXING} update_jaxpr", **_SCATTERING)
-_add(
-    "scatter-max scatter-min scatter-mul",
-    Kind.SCATTER,
-    any_value=f"{_INDEXING} update_jaxpr",
-    **_SCATTERING,
-)
+_add("scatter-mul", Kind.SCATTER, Linearity.FIRST, f"{_INDEXING} update_jaxpr", **_SCATTERING)
+_add("scatter-max scatter-min", Kind.SCATTER, any_value=f"{_INDEXING} update_jaxpr", **_SCATTERING)
 
 _SPECTRAL: dict[str, Any] = {"subset_by_index": _absent, "algorithm": _absent}
 _add("cholesky lu", Kind.FACTORIZATION)
@@ -218,7 +216,8 @@ _add("svd", Kind.FACTORIZATION, any_value="full_matrices compute_uv", **_SPECTRA
 _add(
     "triangular_solve",
     Kind.FACTORIZATION,
-    any_value="left_side lower transpose_a conjugate_a unit_diagonal",
+    Linearity.SECOND,
+    "left_side lower transpose_a conjugate_a unit_diagonal",
 )
 
 _add(

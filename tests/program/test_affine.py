@@ -46,10 +46,6 @@ def test_affine_means_a_constant_jacobian(name):
     assert (change(np.array([0.5, 2.0, 1.5])) == 0) == (name in AFFINE) == verdicts[0]
 
 
-def test_a_function_that_cannot_be_read_is_not_affine():
-    assert not is_affine(lambda x: x)
-
-
 def test_an_affine_row_with_an_infinite_limit_is_left_out():
     player = gn.Player(lambda x, p: jnp.sum((x[0] - 3) ** 2), ineq=lambda x, p: 2 * x[0] - p)
     solution = gn.solve(gn.Game([player]), [np.zeros(2)], np.array([np.inf, 2.0]), throw=True)

@@ -15,20 +15,31 @@ from ..._linalg.sparse.own import links
 from ..._linalg.sparse.shortcuts import Shortcuts
 from ..._transforms.shards import axes_of_type, vary
 from ..._transforms.tracing import untransformed
+from ..flat import Slot
+from ..linear import NotLinear, tangent_slots
 from .colouring import colour_columns
-from .pattern import Pattern
-from .steps import FlatProgram, Slot
+from .pattern import NoPattern, Pattern
+from .seeded import SeededProgram
 
 _UNCUT = -2  # In the place of a colour.
 
 
-def tangent_program(function: Callable[..., Array], *arguments: Array) -> tuple[FlatProgram, list]:
-    """From a tangent of the first argument to that of the result, as in `FlatProgram.of`."""
+def tangent_program(
+    function: Callable[..., Array], *arguments: Array
+) -> tuple[SeededProgram, list[Any]]:
+    """From a tangent of the first argument to that of the result. Only tangents are `varying`."""
 
     def tangent(seed: Array, first: Array, *rest: Array) -> Array:
         return jax.linearize(lambda first: function(first, *rest), first)[1](seed)
 
-    return FlatProgram.of(tangent, arguments[:1], arguments)
+    program, traced = SeededProgram.trace(tangent, arguments[:1], arguments)
+    try:
+        program.varying = tangent_slots(program, program.seeds)
+    except NotLinear as reason:
+        raise NoPattern(
+            f"sparse=True cannot read the pattern: {reason}. Restate that part, or use sparse=False."
+        ) from None
+    return program, traced
 
 
 class SparseDerivative(eqx.Module):
@@ -56,7 +67,7 @@ class SparseDerivative(eqx.Module):
 class _Plan:
     """An edge's value lies in a list: those that are read, then the sums' factors, then a one."""
 
-    def __init__(self, program: FlatProgram, most: int) -> None:
+    def __init__(self, program: SeededProgram, most: int) -> None:
         pattern = Pattern(program, most)
         read = [reading.pattern.nonzero() for reading in pattern.readings]
         edges = [

@@ -16,7 +16,8 @@ from jaxtyping import Array
 
 from ..._transforms.meshes import mesh_in_use
 from ..._transforms.shards import axes_of_type, vary
-from .steps import FlatProgram, Step
+from ..flat import Step
+from .seeded import SeededProgram
 
 _LARGE = 2**18  # Entries. Smaller arrays stay in the cache, and are quicker to form.
 _MOST_TERMS = 16
@@ -39,9 +40,10 @@ Terms = list[_Term]  # Their sum.
 def factored_map(function: Callable[..., Array], *stacks: Array) -> Array:
     """`jax.vmap(function)(*stacks)`, up to rounding."""
     count = len(stacks[0])
-    program, traced = FlatProgram.of(function, [jnp.asarray(stack)[0] for stack in stacks])
+    program, traced = SeededProgram.trace(function, [jnp.asarray(stack)[0] for stack in stacks])
     is_small = count * max(math.prod(program.shape(k)) for k in program.varying) < _LARGE
-    if is_small or mesh_in_use(traced).explicit_axes:
+    has_effects = any(step.has_effects for step in program.steps)
+    if is_small or has_effects or mesh_in_use(traced).explicit_axes:
         return jax.vmap(function)(*stacks)
     values = program.constants | dict(zip(program.traced, traced, strict=True))
     values |= zip(program.seeds, map(jnp.asarray, stacks), strict=True)
@@ -65,8 +67,8 @@ def factored_map(function: Callable[..., Array], *stacks: Array) -> Array:
             continue
         kind, terms = program.types[step.outputs[0]], None
         varying = [program.types[k] for k in step.inputs if k in program.varying]
-        is_real = jnp.issubdtype(kind.dtype, jnp.floating)
-        if is_real and step.name in _RULES and all(each.dtype == kind.dtype for each in varying):
+        has_rule = step.kind and step.name in _RULES and jnp.issubdtype(kind.dtype, jnp.floating)
+        if has_rule and all(each.dtype == kind.dtype for each in varying):
             shapes = [program.shape(k) for k in (*step.inputs, *step.outputs)]
             terms = _RULES[step.name](step, shapes, *map(as_terms, step.inputs))
         if terms is None or len(terms := _merged(terms)) > _MOST_TERMS:

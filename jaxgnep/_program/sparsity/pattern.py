@@ -13,10 +13,16 @@ from scipy.sparse import csr_array, vstack
 
 from ..._linalg.sparse.graph import Indices
 from ..._linalg.sparse.own import links
+from ..flat import Slot, Step
+from ..table import Kind
 from .rules import Dependence, Operands, TooDense, dependences
-from .steps import FlatProgram, Slot, Step
+from .seeded import SeededProgram
 
 _WIDE = 8  # An entry that depends on more vertices than this is cut.
+
+
+class NoPattern(ValueError):
+    """The function is too dense, or cannot be read."""
 
 
 class Reading(NamedTuple):
@@ -39,7 +45,7 @@ class Sum(NamedTuple):
 class Pattern:
     """The vertices are numbered as a `Graph`'s. Make it `untransformed`."""
 
-    def __init__(self, program: FlatProgram, most: int) -> None:
+    def __init__(self, program: SeededProgram, most: int) -> None:
         (n,), (m,) = program.shape(program.seeds[0]), program.shape(program.result)
         self.shape, self.size = (m, n), n + m
         self.readings, self.sums = list[Reading](), list[Sum]()
@@ -49,11 +55,12 @@ class Pattern:
 
         steps = [step for step in program.steps if program.varies(step)]
         last_use = {slot: k for k, step in enumerate(steps) for slot in step.inputs}
+        last_use[program.result] = len(steps)
         for k, step in enumerate(steps):
             try:
                 self._follow(step)
             except TooDense as error:
-                raise ValueError(self._refusal(step, *error.args)) from None
+                raise NoPattern(self._refusal(step, *error.args)) from None
             self._rows = {s: rows for s, rows in self._rows.items() if last_use.get(s, k + 1) > k}
         if program.result in program.varying:
             rows = self._stacked((program.result,))
@@ -64,6 +71,8 @@ class Pattern:
         slots = tuple(slot for slot in step.inputs if slot in self._program.varying)
         operands, found = self._stacked(slots), dependences(at)
         for k, slot in enumerate(step.outputs):
+            if slot not in self._program.varying:
+                continue
             size = math.prod(at.results[k])
             if found is None:
                 every = np.unique(operands.indices)
@@ -121,13 +130,15 @@ class Pattern:
             for slot in step.inputs
             if jnp.issubdtype(self._program.types[slot].dtype, jnp.integer)
         ]
-        if not set(indices).issubset(self._known):
+        if step.kind in (Kind.GATHER, Kind.SCATTER) and not set(indices).issubset(self._known):
             advice = (
                 "Its indices are traced, so the pattern must hold for all their values. Close over "
                 "the index arrays, or keep them out of the arguments of `jit` and out of the batch."
             )
         elif step.name in ("scan", "while"):
             advice = "Every result of a loop counts as reading all its inputs. Use `jax.vmap`."
+        elif step.kind is None:
+            advice = f"There is no rule for {step.rule}, so its results read all its inputs."
         return (
             f"The pattern is too dense for sparse=True: `{step.name}` makes {entries:,} entries, "
             f"and the square of `dense_limit` allows {self._most:,}. {advice}"

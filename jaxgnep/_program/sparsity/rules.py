@@ -9,12 +9,15 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
 from ..._linalg.sparse.graph import Indices
-from .steps import PLACEMENTS, FlatProgram, Slot, Step
+from ..flat import Slot, Step
+from ..moves import move
+from ..table import Kind
+from ..windows import Windows
+from .seeded import SeededProgram
 
 Numbers = Int[np.ndarray, "..."]  # Of entries, shaped like their array. -1 stands for none.
 
@@ -36,9 +39,9 @@ class Operands:
     """A step, and what is known of its inputs."""
 
     def __init__(
-        self, step: Step, program: FlatProgram, known: dict[Slot, np.ndarray], most: int
+        self, step: Step, program: SeededProgram, known: dict[Slot, np.ndarray], most: int
     ) -> None:
-        self.step, self.params, self.most = step, step.params, most
+        self.step, self.program, self.params, self.most = step, program, step.params, most
         self.shapes = [program.shape(slot) for slot in step.inputs]
         self.results = [program.shape(slot) for slot in step.outputs]
         self.values = [known.get(slot) for slot in step.inputs]
@@ -64,14 +67,14 @@ class Operands:
 
 
 def dependences(at: Operands) -> list[Dependence] | None:
-    """One for each result, or `None` if every entry may depend on all."""
-    name = at.step.name
-    if name in _EACH_ALONE:
-        return [at.moved(numbers) for numbers in at.numbers]
-    if name in _MOVES:
-        moved = _MOVES[name](*at.numbers, **at.params)
-        return [at.moved(each) for each in (moved if isinstance(moved, list) else [moved])]
-    found = _RULES[name](at) if name in _RULES else None
+    """One for each result of a linear step, or `None` if every entry may depend on all."""
+    kind = at.step.kind
+    if kind is Kind.COPY:
+        return [at.moved(numbers) for numbers in at.numbers[: len(at.results)]]
+    if kind is Kind.MOVE:
+        at.allow(max(map(math.prod, at.results), default=0))
+        return [at.moved(numbers) for numbers in move(at.step, *at.numbers)]
+    found = _RULES[kind](at) if kind in _RULES else None
     return None if found is None else [found]
 
 
@@ -88,64 +91,14 @@ def _joined(parts: Iterator[Dependence] | list[Dependence]) -> Dependence:
     return Dependence(np.concatenate(targets), np.concatenate(sources))
 
 
-def _broadcast(a: Numbers, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> Numbers:
-    new = [axis for axis in range(len(shape)) if axis not in broadcast_dimensions]
-    return np.broadcast_to(np.expand_dims(a, new), shape)
-
-
-def _slice(a: Numbers, *, start_indices: Any, limit_indices: Any, strides: Any) -> Numbers:
-    return np.asarray(a[tuple(map(slice, start_indices, limit_indices, strides or [1] * a.ndim))])
-
-
-def _pad(a: Numbers, value: Numbers, *, padding_config: Any) -> Numbers:
-    for axis, (low, high, interior) in enumerate(padding_config):
-        a, size = np.moveaxis(a, axis, 0), a.shape[axis]
-        padded = np.full((low + high + size + max(size - 1, 0) * interior, *a.shape[1:]), value)
-        places = low + (interior + 1) * np.arange(size)
-        inside = (places >= 0) & (places < len(padded))
-        padded[places[inside]] = a[inside]
-        a = np.moveaxis(padded, 0, axis)
-    return a
-
-
-_EACH_ALONE = {"conj", "convert_element_type", "copy", "imag", "name", "neg", "real", *PLACEMENTS}
-_EACH_ALONE |= {"optimization_barrier", "reduce_precision"}
-_MOVES: dict[str, Callable[..., Any]] = {
-    "broadcast_in_dim": _broadcast,
-    "concatenate": lambda *parts, dimension: np.concatenate(parts, dimension),
-    "pad": _pad,
-    "reshape": lambda a, *, new_sizes, dimensions, **_: (
-        a if dimensions is None else a.transpose(dimensions)
-    ).reshape(new_sizes),
-    "rev": lambda a, *, dimensions: np.flip(a, dimensions),
-    "slice": _slice,
-    "split": lambda a, *, sizes, axis: np.split(a, np.cumsum(sizes)[:-1], axis),
-    "squeeze": lambda a, *, dimensions: a.squeeze(dimensions),
-    "stack": lambda *parts, axis: np.stack(parts, axis),
-    "tile": lambda a, *, reps: np.tile(a, reps),
-    "transpose": lambda a, *, permutation: a.transpose(permutation),
-    "unstack": lambda a, *, axis: list(map(np.asarray, np.moveaxis(a, axis, 0))),
-}
-
-
 def _entrywise(at: Operands) -> Dependence:
-    result = _numbers(at.results[0])
-    return _joined(at.pairs(result, numbers) for numbers in at.numbers)
-
-
-def _product(at: Operands) -> Dependence:
-    factor = at.values[at.is_tangent[0]]
-    if factor is None:
-        return _entrywise(at)
-    return at.pairs(
-        _numbers(at.results[0]), np.where(factor != 0, at.numbers[at.is_tangent[1]], -1)
-    )
-
-
-def _selection(at: Operands) -> Dependence:
-    if (which := at.values[0]) is None:
-        return _entrywise(at)
-    return at.moved(np.choose(which.astype(int), at.numbers[1:], mode="clip"))
+    result, numbers = _numbers(at.results[0]), at.numbers
+    if at.step.name == "select_n" and (which := at.values[0]) is not None:
+        which = np.clip(which.astype(np.int64), 0, len(numbers) - 2)
+        numbers = [np.where(which == k, case, -1) for k, case in enumerate(numbers[1:])]
+    if at.step.name == "mul" and (factor := at.values[at.is_tangent[0]]) is not None:
+        numbers = [np.where(factor != 0, numbers[at.is_tangent[1]], -1)]
+    return _joined(at.pairs(result, each) for each in numbers)
 
 
 def _sum(at: Operands) -> Dependence:
@@ -193,97 +146,50 @@ def _convolution(at: Operands) -> Dependence | None:
     size, kernel = math.prod(at.shapes[1]), at.values[1]
     entries = np.arange(size) if kernel is None else np.flatnonzero(kernel)
     at.allow(entries.size * max(size, math.prod(at.results[0])))
-    units = (entries[:, None] == np.arange(size)).reshape(-1, *at.shapes[1]).astype(np.int32)
+    units = (entries[:, None] == np.arange(size)).astype(np.int32)
+    units = units.reshape(entries.size, *at.shapes[1])
     step = at.step._replace(params=at.params | {"preferred_element_type": None})
     sources = np.asarray(jax.vmap(lambda unit: step(at.numbers[0] + 1, unit)[0])(units)) - 1
     return at.pairs(_numbers(at.results[0]), sources)
 
 
-def _anywhere(shape: tuple[int, ...], axes: list[int]) -> tuple[Numbers, Numbers]:
-    """Where an index along `axes` is not known, an entry stands for all that differ only there.
+def _places(at: Operands) -> tuple[Numbers, bool]:
+    """Along a last axis, where each entry of the windows may lie. Also whether that is certain."""
+    windows, types = Windows.of(at.step, at.program), [at.program.types[k] for k in at.step.inputs]
 
-    Returns the first of those for each entry, and the offsets from it to the rest.
-    """
-    numbers, every = _numbers(shape), range(len(shape))
-    first = numbers[tuple(slice(1) if axis in axes else slice(None) for axis in every)]
-    offsets = numbers[tuple(slice(None) if axis in axes else slice(1) for axis in every)]
-    return np.broadcast_to(first, shape), np.ravel(offsets)
+    def starts(arrays: Iterator[Any]) -> np.ndarray:
+        return windows.starts(at.step, list(map(np.broadcast_to, arrays, at.shapes)))
 
-
-def _with_offsets(at: Operands, first: Numbers, offsets: Numbers) -> Numbers:
-    at.allow(first.size * offsets.size)
-    return np.where(first[..., None] >= 0, first[..., None] + offsets, -1)
-
-
-def _window(at: Operands, sizes: tuple[int, ...]) -> Numbers:
-    """For each entry of a dynamic slice, those of the first operand that it may be."""
-    shape, starts = at.shapes[0], at.values[len(at.values) - len(sizes) :]
-    unknown = [k for k, start in enumerate(starts) if start is None and sizes[k] < shape[k]]
-    first, offsets = _anywhere(shape, unknown)
-    lows = [np.clip(s or 0, 0, n - size) for s, n, size in zip(starts, shape, sizes, strict=True)]
-    window = tuple(slice(low, low + size) for low, size in zip(lows, sizes, strict=True))
-    return _with_offsets(at, np.asarray(first[window]), offsets)
-
-
-def _dynamic_slice(at: Operands) -> Dependence:
-    return at.pairs(_numbers(at.results[0])[..., None], _window(at, at.results[0]))
-
-
-def _dynamic_update(at: Operands) -> Dependence:
-    return _written(at, _window(at, at.shapes[1]), at.numbers[1], overwrites=True)
-
-
-def _written(at: Operands, places: Numbers, updates: Numbers, overwrites: bool) -> Dependence:
-    kept = at.numbers[0].flatten()
-    if overwrites and places.shape[-1] == 1:
-        kept[places[places >= 0]] = -1
-    return _joined([at.moved(kept), at.pairs(places, updates[..., None])])
-
-
-def _indices(at: Operands, axes: list[int]) -> tuple[np.ndarray, Numbers, Numbers]:
-    """A gather's or a scatter's indices, or zeros in their place, and `_anywhere` for them."""
-    if (indices := at.values[1]) is None:
-        return np.zeros(at.shapes[1], np.int32), *_anywhere(at.shapes[0], axes)
-    return indices, *_anywhere(at.shapes[0], [])
+    known = zip(at.values, types, strict=True)
+    first = windows.places(starts(np.zeros((), t.dtype) if v is None else v for v, t in known))
+    is_free = starts(value is None for value in at.values).any(axis=0)
+    counts = np.maximum(windows.limits[is_free] + 1, 1).tolist()
+    at.allow(first.size * math.prod(counts))
+    shifts = windows.strides[is_free] @ np.indices(counts).reshape(len(counts), math.prod(counts))
+    places = np.where(first[..., None] >= 0, first[..., None] + shifts, -1).astype(np.int32)
+    return places, shifts.size == 1 and (windows.clamps or not is_free.any())
 
 
 def _gather(at: Operands) -> Dependence:
-    axes, sizes = at.params["dimension_numbers"], at.params["slice_sizes"]
-    moving = [axis for axis in axes.start_index_map if sizes[axis] < at.shapes[0][axis]]
-    indices, first, offsets = _indices(at, moving)
-    found = jax.lax.gather(first + 1, indices, axes, sizes, mode=at.params["mode"], fill_value=0)
-    sources = _with_offsets(at, np.asarray(found) - 1, offsets)
-    return at.pairs(_numbers(at.results[0])[..., None], sources)
+    return at.pairs(_numbers(at.results[0])[..., None], _places(at)[0])
 
 
 def _scatter(at: Operands) -> Dependence:
-    axes, adds = at.params["dimension_numbers"], at.step.name == "scatter-add"
-    indices, first, offsets = _indices(at, list(axes.scatter_dims_to_operand_dims))
-    mode = "clip" if at.params["mode"] == jax.lax.GatherScatterMode.CLIP else "fill"
-
-    @jax.jit
-    def places(first: Any, indices: Any) -> Any:
-        def scatter(updates: Any) -> Any:
-            return jax.lax.scatter_add(jnp.zeros_like(first), indices, updates, axes, mode=mode)
-
-        return jax.linear_transpose(scatter, jnp.zeros(at.shapes[2], first.dtype))(first + 1)[0] - 1
-
-    is_known = at.values[1] is not None
-    found = _with_offsets(at, np.asarray(places(first, indices)), offsets)
-    overwrites = is_known and at.step.name == "scatter"
-    return _written(at, found, at.numbers[2], overwrites)._replace(is_sum=adds and is_known)
+    name, (places, is_certain) = at.step.name, _places(at)
+    kept, updates = at.numbers[0].flatten(), at.numbers[1 if name == "dynamic_update_slice" else 2]
+    if is_certain and name in ("dynamic_update_slice", "scatter"):
+        kept[places[places >= 0]] = -1
+    written = _joined([at.moved(kept), at.pairs(places, updates[..., None])])
+    return written._replace(is_sum=is_certain and name == "scatter-add")
 
 
-_RULES: dict[str, Callable[[Operands], Dependence | None]] = {
-    **dict.fromkeys(("add", "add_any", "complex", "div", "sub"), _entrywise),
-    **dict.fromkeys(("scatter", "scatter-add", "scatter-mul", "scatter-sub"), _scatter),
-    "conv_general_dilated": _convolution,
-    "cumsum": _running_sum,
-    "dot_general": _contraction,
-    "dynamic_slice": _dynamic_slice,
-    "dynamic_update_slice": _dynamic_update,
-    "gather": _gather,
-    "mul": _product,
-    "reduce_sum": _sum,
-    "select_n": _selection,
+# The only reduction and the only cumulative step that are linear are sums.
+_RULES: dict[Kind | None, Callable[[Operands], Dependence | None]] = {
+    Kind.CONVOLUTION: _convolution,
+    Kind.CUMULATIVE: _running_sum,
+    Kind.ENTRYWISE: _entrywise,
+    Kind.GATHER: _gather,
+    Kind.PRODUCT: _contraction,
+    Kind.REDUCTION: _sum,
+    Kind.SCATTER: _scatter,
 }

@@ -8,7 +8,8 @@ import jax
 from jax.sharding import AbstractMesh
 
 from ..._linalg.dense import DenseJacobian
-from ..._program.measures import may_call_lapack, nbytes, peak_bytes
+from ..._program.calls import may_call_lapack
+from ..._program.measures import nbytes, peak_bytes
 from ..._transforms.hardware import Hardware
 from ..._transforms.meshes import fits_shard_map, on_the_mesh
 from ..kernels import lanes_of_a_kernel

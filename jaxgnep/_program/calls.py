@@ -1,0 +1,13 @@
+"""What a program may call."""
+
+from .flat import Program
+from .table import Jaxpr, Kind
+
+
+def may_call_lapack(jaxpr: Jaxpr) -> bool:
+    return any(step.kind in (Kind.FACTORIZATION, None) for _, step in Program.of(jaxpr).walk())
+
+
+def has_reverse_rule(program: Program) -> bool:
+    """Whether it may call a `custom_vjp`, which forward mode cannot pass."""
+    return any("custom_vjp" in step.name or step.hides_a_body for _, step in program.walk())
