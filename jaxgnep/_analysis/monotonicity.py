@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._linalg.dense import DenseJacobian
+from .._linalg.extrema import largest
 from .._model.game import Game
 from .._runtime.compiler import compiled
 from .._runtime.task import Lowered, Task
@@ -40,7 +41,7 @@ def _monotonicity(task: Task) -> Monotonicity:
     problem = kkt.problem
     hessian = DenseJacobian.of(kkt.jacobian, kkt.x.dtype).h
     weighted = problem.variables.spread(problem.weights)[:, None] * hessian
-    size = jnp.abs(weighted).sum(axis=1).max() + jnp.abs(weighted).sum(axis=0).max()
+    size = largest(jnp.abs(weighted).sum(axis=1)) + largest(jnp.abs(weighted).sum(axis=0))
     # A fixed variable has a row of zeros, which must not count as a flat direction.
     symmetric = (weighted + weighted.T) / 2 + jnp.diag(jnp.where(problem.is_fixed, size, 0))
     modulus, rounding = jnp.linalg.eigvalsh(symmetric)[0], 100 * problem.precision.eps * size

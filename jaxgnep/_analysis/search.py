@@ -9,6 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 from .._core.active import ActiveSet, way_down
 from .._core.linearization import KKT
 from .._core.scales import measured
+from .._linalg.extrema import largest
 from .._runtime.task import Lowered
 from .._solution import Status
 from .._transforms.control import select
@@ -58,7 +59,7 @@ def search_alone(
     (of_own, of_zeroed, of_far), of_runs = costs[:3], jnp.where(runs.solved, costs[3:], jnp.inf)
     is_residue = jnp.abs(of_own - of_zeroed) <= tol * (of_far - of_zeroed)
     base, of_base = select(is_residue, (zeroed, of_zeroed), (own, of_own))
-    best, lowest = runs.point.x[jnp.argmin(of_runs)], of_runs.min()
+    best, lowest = runs.point.x[jnp.argmin(of_runs)], -largest(-of_runs)
 
     level = jnp.minimum(of_own, of_base)
     rounding = _ROUNDING * problem.precision.eps * (jnp.abs(level) + sizes.costs.sum())

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._linalg.extrema import largest
 from .._linalg.partition import halves, tail
 from .linearization import KKT
 from .residuals import natural_residual, pairs
@@ -27,7 +28,7 @@ class ActiveSet(NamedTuple):
         That is Facchinei, Fischer and Kanzow's rule (1998). A weakly active constraint is active.
         """
         problem, n = kkt.problem, kkt.x.size
-        noise = _SAFETY * (jnp.abs(natural_residual(kkt, scales)).max() + problem.precision.eps)
+        noise = _SAFETY * (largest(jnp.abs(natural_residual(kkt, scales))) + problem.precision.eps)
         below, above, functions = pairs(kkt, scales)
         at_lower = below[:n] <= jnp.maximum(functions[:n], noise)
         at_upper = above[:n] <= jnp.maximum(-functions[:n], noise)

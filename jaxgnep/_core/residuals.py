@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._linalg.extrema import largest
 from .._solution import Residuals
 from .linearization import KKT, reciprocal
 from .problem import Point
@@ -65,9 +66,9 @@ class Errors(NamedTuple):
 
     def largest(self) -> Residuals:
         return Residuals(
-            feasibility=jnp.concatenate([self.violations, self.outside]).max(),
-            optimality=self.stationarity.max(),
-            complementarity=jnp.concatenate([self.gaps, self.slackness]).max(),
+            feasibility=largest(jnp.concatenate([self.violations, self.outside])),
+            optimality=largest(self.stationarity),
+            complementarity=largest(jnp.concatenate([self.gaps, self.slackness])),
         )
 
     def point(self, kkt: KKT) -> Point:
@@ -90,9 +91,9 @@ def paper_residuals(kkt: KKT, bound_multipliers: Float[Array, " n"]) -> Residual
     of_rows = problem.rows.sum(kkt.multipliers * constraints)
     products = of_rows[:-1] + of_rows[-1] / problem.weights - problem.variables.sum(of_bounds)
     return Residuals(
-        feasibility=jnp.concatenate([kkt.violation, -kkt.gap]).max(initial=0),
-        optimality=stationarity.max(),
-        complementarity=jnp.abs(products).max(),
+        feasibility=largest(jnp.concatenate([kkt.violation, -kkt.gap]), initial=0),
+        optimality=largest(stationarity),
+        complementarity=largest(jnp.abs(products)),
     )
 
 

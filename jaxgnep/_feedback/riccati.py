@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._linalg.elimination import solve_definite, solve_square
+from .._linalg.extrema import largest
 from .._linalg.precision import Precision
 from .._transforms.control import fori_loop, in_any_member, scan, select, while_loop
 
@@ -131,7 +132,7 @@ def _error(stage: Stage, gains: Gains, owns: Owners) -> Float[Array, ""]:
     """How far the gains are from the best answer to their own lasting values."""
     values, is_finite = lasting_values(stage, gains)
     better, _, is_sound = _one_stage(stage, values, owns)
-    error = jnp.max(jnp.abs(gains - better) / _sizes(stage, values, gains, owns))
+    error = largest(jnp.abs(gains - better) / _sizes(stage, values, gains, owns))
     return jnp.where(is_finite & is_sound, error, jnp.inf)
 
 

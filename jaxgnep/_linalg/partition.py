@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
+from .extrema import largest
+
 
 def tail(vector: Shaped[Array, "size *rest"], start: int) -> Shaped[Array, "left *rest"]:
     """`vector[start:]`, where that may be empty, as in a game with no constraints.
@@ -51,7 +53,7 @@ class Even(eqx.Module):
         return values.mean(axis=1)
 
     def max(self, values: Float[Array, "count each"]) -> Float[Array, " count"]:
-        return values.max(axis=1, initial=0)
+        return largest(values, axis=1, initial=0)
 
 
 class Owned(eqx.Module):
@@ -82,7 +84,8 @@ class Owned(eqx.Module):
         return self.sum(values) / jnp.maximum(self.sum(jnp.ones_like(values)), 1)
 
     def max(self, values: Float[Array, "1 size *rest"]) -> Float[Array, "count *rest"]:
-        return jnp.maximum(jax.ops.segment_max(values[0], self.owner, self.count), 0)
+        found = jnp.maximum(jax.ops.segment_max(values[0], self.owner, self.count), 0)
+        return jnp.where(self.sum(jnp.isnan(values).astype(values.dtype)) > 0, jnp.nan, found)
 
 
 Run = Even | Owned
@@ -142,7 +145,7 @@ class Partition(eqx.Module):
         return jnp.concatenate([run.mean(part) for run, part in self._each(values)])
 
     def max(self, values: Float[Array, " size"]) -> Float[Array, " groups"]:
-        """The largest entry of each group, and at least zero."""
+        """The largest entry of each group, and at least zero. It is NaN if any entry is."""
         return jnp.concatenate([run.max(part) for run, part in self._each(values)])
 
     def split(self, values: Shaped[Array, "size *rest"]) -> list[Shaped[Array, "count each *rest"]]:

@@ -22,7 +22,7 @@ def saddle_point_inverse(
     """By LU where that is accurate, else by `null_space_inverse`."""
     inverse = solve_square(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
     accuracy = jnp.maximum(10 * noise, float(jnp.finfo(matrix.dtype).eps) ** 0.5)
-    doubtful = ~(jnp.abs(inverse).sum(axis=1).max() * accuracy < 1) & jnp.isfinite(matrix.sum())
+    doubtful = ~jnp.all(jnp.abs(inverse).sum(axis=1) * accuracy < 1) & jnp.isfinite(matrix.sum())
     return rarely(doubtful, lambda: null_space_inverse(matrix, lengths, noise).inverse, inverse)
 
 

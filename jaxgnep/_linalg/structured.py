@@ -51,7 +51,8 @@ class StructuredJacobian(Jacobian):
             return large & (error < 0.9 * before) & (count < _REFINEMENTS)
 
         first = (jnp.zeros_like(rhs), goal, jnp.array(jnp.inf, rhs.dtype), jnp.int32(0))
-        return jnp.where(kept, while_loop(improves, improve, first)[0] / units, rhs)
+        z = jnp.where(jnp.isfinite(goal).all(), while_loop(improves, improve, first)[0], jnp.nan)
+        return jnp.where(kept, z / units, rhs)
 
 
 def times(

@@ -12,7 +12,6 @@ from helpers import ROOT, assert_close, compilations, run_python
 
 import jaxgnep as gn
 from jaxgnep._program import measures as programs
-from jaxgnep._program.calls import may_call_lapack
 from jaxgnep._runtime import compiler, notice, threads
 
 pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="The options are a CPU's.")
@@ -120,9 +119,9 @@ def test_reading_a_program():
 
     program = jax.make_jaxpr(chain)(np.ones(100))
     assert 2 * 80_000 <= programs.peak_bytes(program) < 2.1 * 80_000
-    assert not may_call_lapack(program)
+    assert not programs.may_call_lapack(program)
     hidden = jax.make_jaxpr(lambda a: jax.lax.map(jnp.linalg.inv, a))(np.ones((2, 3, 3)))
-    assert may_call_lapack(hidden)
+    assert programs.may_call_lapack(hidden)
 
 
 PRIVATE = re.compile(
