@@ -14,6 +14,8 @@ from .._core.problem import Problem
 from .._linalg.limit import DenseLimit
 from .._linalg.partition import Even, Owned, Partition
 from .._program.affine import is_affine
+from .._program.calls import makes_a_ref
+from .._program.flat import Program
 from .._program.forward import with_forward_mode
 from .._transforms.meshes import whole
 from .._transforms.shards import Axes, vary, varying_axes
@@ -220,7 +222,11 @@ def _trace(
 
     index = None if members is None else jnp.arange(1)[0]
     call = eqx.filter_closure_convert(flat, x, index)
-    return _Function(with_forward_mode(call), shapes, axes, is_affine(call))
+    if makes_a_ref(program := Program.of_closure(call)):
+        raise TypeError(
+            f"{what} makes a ref, and JAX has no Hessians through refs. Use arrays and `.at[]`."
+        )
+    return _Function(with_forward_mode(call), shapes, axes, is_affine(program))
 
 
 def _check_real(value: PyTree, what: str) -> None:

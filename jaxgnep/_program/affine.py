@@ -9,9 +9,8 @@ from .flat import Program, Step
 from .table import Kind, Linearity
 
 
-def is_affine(closure: Any) -> bool:
-    """Of a result of `filter_closure_convert`, in its first argument. If in doubt, it is not."""
-    program = Program.of_closure(closure)
+def is_affine(program: Program) -> bool:
+    """In its first input. If in doubt, it is not."""
     varying = {program.inputs[0]}
     for step in program.steps:
         if any(varies := [slot in varying for slot in step.inputs]):

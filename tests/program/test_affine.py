@@ -9,6 +9,7 @@ from helpers import assert_close
 
 import jaxgnep as gn
 from jaxgnep._program.affine import is_affine
+from jaxgnep._program.flat import Program
 
 AFFINE = {
     "product": lambda x, p: jnp.outer(p, p**2) @ x - jnp.exp(p),
@@ -40,7 +41,7 @@ def test_affine_means_a_constant_jacobian(name):
     def change(p):
         first, second = jnp.array([0.1, 0.7, 0.3]), jnp.array([0.9, 0.2, 0.6])
         closure = eqx.filter_closure_convert(lambda x: function(x, p), first)
-        verdicts.append(is_affine(closure))
+        verdicts.append(is_affine(Program.of_closure(closure)))
         return jnp.abs(jax.jacfwd(closure)(first) - jax.jacfwd(closure)(second)).max()
 
     assert (change(np.array([0.5, 2.0, 1.5])) == 0) == (name in AFFINE) == verdicts[0]

@@ -37,7 +37,7 @@ def tangent_program(
         program.varying = tangent_slots(program, program.seeds)
     except NotLinear as reason:
         raise NoPattern(
-            f"sparse=True cannot read the pattern: {reason}. Restate that part, or use sparse=False."
+            f"sparse=True cannot read the pattern: {reason}. Restate that, or use sparse=False."
         ) from None
     return program, traced
 
