@@ -354,3 +354,11 @@ def test_what_is_not_known_to_be_linear_is_refused_by_name(message):
 def test_a_primitive_with_no_rule_is_named_when_it_fills_the_pattern():
     with pytest.raises(ValueError, match="no rule for `fft`"):
         SparseDerivative.of(lambda x: jnp.fft.fft(x).real, point(0), most=100)
+
+
+def test_a_body_that_is_not_understood_may_not_mix_tangents_with_other_results():
+    mesh, whole = jax.sharding.Mesh(jax.devices()[:1], "devices"), jax.sharding.PartitionSpec()
+    function = jax.shard_map(lambda x: jnp.sin(x) * x, mesh=mesh, in_specs=whole, out_specs=whole)
+    compared(function, [point(0)])
+    with pytest.raises(ValueError, match="`shard_map` has several results"):
+        compared(gradient(jax.checkpoint(function)), [point(0)])
