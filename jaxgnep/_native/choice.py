@@ -16,7 +16,7 @@ SWITCH = "JAXGNEP_LOWERING"
 WHOLE_CALL = "call"  # The name of a region that is all of a call outside any transformation.
 
 # `make bench SECTIONS=lowerings` measures both sides of these limits.
-_MOST_ENTRIES = {False: 3e7, True: 3e7}  # For a lone program, and for a batch.
+_MOST_ENTRIES = {False: 1.5e7, True: 3e7}  # For a lone program, and for a batch.
 _PASSES = 8  # What a `while` is taken to make.
 _HIDDEN_BY_PYTHON = 1e6  # Operations.
 _WORTH_A_THREAD = 2e5  # Operations.

@@ -1,4 +1,4 @@
-"""Reading a traced program: how much it does, what it calls, and the memory that it needs."""
+"""The memory that a program needs under XLA."""
 
 import math
 from collections.abc import Iterator
@@ -7,23 +7,6 @@ from typing import Any
 import jax
 
 Program = Any  # What `jax.make_jaxpr` returns, or a part of one.
-
-_LAPACK = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"}
-
-
-def may_call_lapack(program: Program) -> bool:
-    return any(
-        equation.primitive.name in _LAPACK or any(map(may_call_lapack, parts_of(equation)))
-        for equation in program.eqns
-    )
-
-
-def has_reverse_rule(program: Program) -> bool:
-    """Whether it calls a `custom_vjp`, which forward mode cannot pass."""
-    return any(
-        "custom_vjp" in equation.primitive.name or any(map(has_reverse_rule, parts_of(equation)))
-        for equation in program.eqns
-    )
 
 
 def peak_bytes(program: Program) -> int:
