@@ -9,6 +9,7 @@ PIP := $(BIN)/pip install -q $(if $(OLDEST),-c $(VENV)/floors.txt)
 demo: $(VENV)/core
 	$(BIN)/jaxgnep collection A.1 A.8 A.10a A.13 A.16a
 	$(BIN)/jaxgnep applied
+	$(BIN)/jaxgnep batch
 
 test: $(VENV)/dev
 	$(BIN)/pytest -q -n 2 -m "not slow"

@@ -24,7 +24,7 @@ def _solve(params: dict, dtype: type = np.float64) -> gn.Solution:
 
 def against_peers() -> Iterator[Row]:
     instance = gn.games.Instance(COURNOT, start(), markets(_SIZE))
-    yield from _race("A.16", instance, {_NEWTON: 3, _LM: 30, _HYBR: 70})
+    yield from _race("A.16", instance, {_NEWTON: 6, _LM: 50, _HYBR: 70})
 
 
 def other_kinds() -> Iterator[Row]:
@@ -76,6 +76,8 @@ def _race(
 
     for key in ours, vmapped:
         yield Row(f"{name}, {key[1]}", 1e3 * timings[key].runs, " ms", detail=detail(key))
+    ratio = timings[vmapped].runs / timings[ours].runs
+    yield Row(f"{name}, `vmap` against `solve_batch`", ratio, "× its time", None, 1.3)
     for peer, target in targets.items():
         key = best({key: timing for key, timing in timings.items() if key[0] == peer})
         ratio = timings[key].runs / timings[ours].runs

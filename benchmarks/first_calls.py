@@ -1,11 +1,7 @@
 """First calls, each in a new process. Imports and the start of JAX's runtime are left out."""
 
-import os
-import subprocess
 import sys
-import tempfile
 from collections.abc import Callable, Iterator
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -13,6 +9,7 @@ import optax
 import peers
 from flat import flatten
 from measure import Row, in_new_process, once, repeated
+from released import COMMIT, checkout, environment
 from scipy.stats import gmean
 from singles import NAMES
 from structures import monotone
@@ -20,12 +17,9 @@ from structures import monotone
 import jaxgnep as gn
 from jaxgnep import collection
 
-_RELEASE = "390c00b"
-
 
 def _seconds(calls: str, name: str, package: str = "") -> np.ndarray:
-    environment = os.environ | {"PYTHONPATH": package, "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    return in_new_process(__file__, calls, name, env=environment)
+    return in_new_process(__file__, calls, name, env=environment(package))
 
 
 def _ratio(work: str, ours: np.ndarray, other: np.ndarray, most: float) -> Row:
@@ -41,14 +35,11 @@ def against_nashopt() -> Iterator[Row]:
 
 
 def against_itself() -> Iterator[Row]:
-    with tempfile.TemporaryDirectory() as folder:
-        command = f"git archive {_RELEASE} jaxgnep | tar -x -C {folder}"
-        subprocess.run(command, shell=True, cwd=Path(__file__).parents[1])
-        has_release = any(Path(folder).iterdir())
+    with checkout(COMMIT) as folder:
 
         def each_once() -> np.ndarray:
             verified = [_seconds("solve,verify", name) for name in ("8", "50", "merging")]
-            old = _seconds("solve", "merging", folder)[0] if has_release else np.nan
+            old = _seconds("solve", "merging", folder)[0] if folder else np.nan
             return np.array([*verified, [_seconds("fit", "merging")[0], old]])
 
         few, many, merging, (fit, released) = repeated(each_once)
@@ -56,8 +47,8 @@ def against_itself() -> Iterator[Row]:
     for name, found in ("8 players", few), ("50 players", many), ("`merging(20)`", merging):
         yield _ratio(f"`verify` against `solve`, {name}", found[1], found[0], 2)
     yield _ratio("`fit` with L-BFGS against `solve`, `merging(20)`", fit, merging[0], 2.5)
-    if has_release:
-        yield _ratio(f"`merging(20)`, against commit {_RELEASE}", merging[0], released, 0.5)
+    if folder:
+        yield _ratio(f"`merging(20)`, against commit {COMMIT}", merging[0], released, 1)
 
 
 def _instance(name: str) -> gn.games.Instance:

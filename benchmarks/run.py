@@ -16,10 +16,12 @@ import batches
 import driving
 import first_calls
 import jax
+import lowerings
 import measure
 import numpy as np
 import potentials
 import real
+import released
 import report
 import robustness
 import singles
@@ -36,6 +38,8 @@ def _sections(folder: Path | None, tables: str | None) -> Sections:
     return {
         "batch": batches.against_peers,
         "kinds": batches.other_kinds,
+        "release": released.against_the_release,
+        "lowerings": lowerings.by_size,
         "scaling": batches.scaling,
         "derivatives": batches.derivatives,
         "single": singles.against_peers,
@@ -75,7 +79,9 @@ def _run(name: str, arguments: argparse.Namespace) -> None:
 
 
 def _machine() -> dict[str, object]:
-    return {name: version(name) for name in ("jax", "nashopt", "optimistix", "scipy")} | {
+    return {
+        name: version(name) for name in ("jax", "llvmlite", "nashopt", "optimistix", "scipy")
+    } | {
         "python": platform.python_version(),
         "cores": os.cpu_count(),
         "devices": [device.device_kind for device in jax.devices()],

@@ -71,7 +71,7 @@ def _ratios(work: str, seconds: dict[str, np.ndarray]) -> Iterator[Row]:
             yield Row(f"{work}, A.11 to A.18", 1e3 * gmean(times), " ms", detail=detail)
         else:
             ratio = gmean(times[solved] / seconds["jaxgnep"][solved])
-            target = {"NashOpt": 30, "Optimistix LM": 1}.get(solver)
+            target = {"NashOpt": 30, "Optimistix LM": 1, "Optimistix Newton": 1}.get(solver)
             yield Row(f"{work}, against {solver}", ratio, "× faster", target, None, detail)
 
 

@@ -126,7 +126,8 @@ def _against_daqp(n: int, count: int, players: int) -> Row:
     cores = len(os.sched_getaffinity(0))
     ratio = found["theirs"].runs / (cores * found["ours"].runs)
     detail = f"On {cores} cores {ours}; `dr_daqp` on one {peer}"
-    return Row(f"{count} games of {n} variables, core for core", ratio, "× faster", 1, None, detail)
+    work = f"{count} games of {n} variables, core for core"
+    return Row(work, ratio, "× faster", 2 if n == 20 else 1, None, detail)
 
 
 if __name__ == "__main__":  # A process of its own, for the peak of its memory.

@@ -12,6 +12,7 @@ import jax
 
 from .. import ALM, AcceleratedALM, Solution, collection, solve
 from .._transforms.tracing import enable_x64
+from . import markets
 from .showcase import SHOWCASES
 
 _HEADER = (
@@ -60,8 +61,7 @@ def _collection(parser: argparse.ArgumentParser, arguments: argparse.Namespace) 
 def _applied(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> int:
     if unknown := [name for name in arguments.names if name not in SHOWCASES]:
         parser.error(f"There is no model {unknown[0]!r}. Choose from {', '.join(SHOWCASES)}.")
-    if arguments.seed < 0:
-        parser.error(f"The seed must not be negative, but is {arguments.seed}.")
+    _check_seed(parser, arguments.seed)
     failed = False
     for name in arguments.names or SHOWCASES:
         showcase = SHOWCASES[name]
@@ -79,6 +79,18 @@ def _applied(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> 
                 print(f"  {label:20} {figure}", flush=True)
         failed |= not solution.success
     return int(failed)
+
+
+def _batch(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> int:
+    _check_seed(parser, arguments.seed)
+    if arguments.size < 1:
+        parser.error(f"The size must be at least 1, but is {arguments.size}.")
+    return int(not markets.run(arguments.size, arguments.seed))
+
+
+def _check_seed(parser: argparse.ArgumentParser, seed: int) -> None:
+    if seed < 0:
+        parser.error(f"The seed must not be negative, but is {seed}.")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -109,6 +121,16 @@ def _parser() -> argparse.ArgumentParser:
     )
     command.add_argument("--seed", type=int, default=0, help="draws other data; by default 0")
     command.set_defaults(run=_applied)
+
+    command = commands.add_parser(
+        "batch",
+        help="solve many markets at once, with a gradient",
+        description="Solve a seeded batch of Cournot markets in float64, and differentiate their "
+        "mean price in a tax. Exits with 1 if a solve fails.",
+    )
+    command.add_argument("--size", type=int, default=100_000, help="by default 100,000")
+    command.add_argument("--seed", type=int, default=0, help="draws other data; by default 0")
+    command.set_defaults(run=_batch)
     return parser
 
 

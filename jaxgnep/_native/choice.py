@@ -16,7 +16,7 @@ SWITCH = "JAXGNEP_LOWERING"
 WHOLE_CALL = "call"  # The name of a region that is all of a call outside any transformation.
 
 # `make bench SECTIONS=lowerings` measures both sides of these limits.
-_MOST_ENTRIES = {False: 1.5e7, True: 3e7}  # For a lone program, and for a batch.
+MOST_ENTRIES = {False: 1.5e7, True: 3e7}  # For a lone program, and for a batch.
 _PASSES = 8  # What a `while` is taken to make.
 _HIDDEN_BY_PYTHON = 1e6  # Operations.
 _WORTH_A_THREAD = 2e5  # Operations.
@@ -63,7 +63,7 @@ def ruled_out() -> str | None:
 
 
 def too_large(size: Size, is_batch: bool) -> str | None:
-    if size.entries <= _MOST_ENTRIES[is_batch]:
+    if size.entries <= MOST_ENTRIES[is_batch]:
         return None
     return f"its arrays have {size.entries:,} entries, and XLA is faster on so many"
 

@@ -3,6 +3,7 @@ import re
 
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 import jaxgnep as gn
 from jaxgnep._cli import main
@@ -77,3 +78,26 @@ def test_applied_rejects_bad_arguments(capsys, arguments, cause):
     with pytest.raises(SystemExit, match="2"):
         main(["applied", *arguments])
     assert cause in capsys.readouterr().err
+
+
+def test_batch_prints_the_price_and_its_slope(capsys):
+    assert main(["batch", "--size", "40", "--seed", "2"]) == 0
+    price, slope = re.search(r"\$(\S+), which rises by \$(\S+)", capsys.readouterr().out).groups()
+    rng = np.random.default_rng(2)
+    costs, caps = rng.uniform(2, 10, (40, 5)), rng.uniform(100, 400, 40)
+
+    def total_output(cost, cap):
+        """Where every firm produces, the first-order conditions add up to one equation."""
+        return min(cap, brentq(lambda q: cost.sum() + 0.2 * q - 4.4 * 500 * q**-0.6, 1, 1e4))
+
+    low, mean, high = (
+        np.mean(500 * np.array(list(map(total_output, costs + tax, caps))) ** -0.6)
+        for tax in (0.999, 1, 1.001)
+    )
+    assert [float(price), float(slope)] == pytest.approx([mean, (high - low) / 0.002], abs=0.006)
+
+
+def test_batch_rejects_an_empty_one(capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(["batch", "--size", "0"])
+    assert "at least 1" in capsys.readouterr().err

@@ -85,14 +85,10 @@ def test_the_hessian_of_every_kind_of_game(game):
     assert_like_the_closed_form(game, "hessian", None)
 
 
-# The rule knows no solver, and this one compiles in half the time.
-NEWTON_ONLY = gn.AcceleratedALM()._common_path()
-
-
 @pytest.mark.parametrize("nesting", list(NESTINGS)[1:])
 @pytest.mark.parametrize(
     "game",
     [name if name == "nonlinear" else pytest.param(name, marks=pytest.mark.slow) for name in GAMES],
 )
 def test_every_game_under_every_nesting(game, nesting):
-    assert_like_the_closed_form(game, nesting, NEWTON_ONLY)
+    assert_like_the_closed_form(game, nesting, None)

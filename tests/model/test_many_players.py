@@ -8,7 +8,7 @@ import pytest
 from helpers import assert_close, solved
 
 import jaxgnep as gn
-from jaxgnep._program.measures import operations
+from jaxgnep._program.flat import Program
 
 
 def linear_quadratic(sizes, **options):
@@ -56,7 +56,8 @@ def test_an_edited_game_keeps_its_edit():
 def test_the_program_hardly_grows():
     def size(players):
         game, x0, params = linear_quadratic((2,) * players)
-        return operations(jax.make_jaxpr(lambda p: gn.solve(game, x0, p).success)(params))
+        program = Program.of(jax.make_jaxpr(lambda p: gn.solve(game, x0, p).success)(params))
+        return len(list(program.walk()))
 
     assert size(50) < 1.1 * size(8)
 
