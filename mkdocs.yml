@@ -13,6 +13,7 @@ nav:
   - structure.md
   - failures.md
   - precision.md
+  - compiling.md
   - plots.md
   - benchmarks.md
   - api.md

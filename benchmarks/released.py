@@ -1,4 +1,4 @@
-"""This checkout against commit 48d4327, which compiled with XLA alone. Each runs in a new process."""
+"""This checkout against commit 48d4327, which had XLA alone. Each runs in a new process."""
 
 import os
 import subprocess

@@ -15,6 +15,7 @@ from scipy.optimize import minimize
 
 import jaxgnep as gn
 from jaxgnep import collection
+from jaxgnep._native.choice import ruled_out
 
 ROOT = Path(__file__).parents[1]
 TABLES = ROOT.parent / "shared" / "collection" / "tables.json"
@@ -23,6 +24,7 @@ LARGE = ("A.10b", "A.10c", "A.10d", "A.10e")
 SMALL = tuple(name for name in collection.NAMES if name not in LARGE)
 
 both_solvers = pytest.mark.parametrize("solver", [None, gn.ALM()], ids=["default", "alm"])
+needs_native_code = pytest.mark.skipif(bool(ruled_out()), reason=str(ruled_out()))
 
 
 def load(name, **options):

@@ -265,11 +265,15 @@ def _native_function(
         shape = batch + operand.shape[len(own) :]
         return jax.lax.broadcast_in_dim(operand, shape, [*own, *range(len(batch), len(shape))])
 
-    @noting(region.name, f"{layout.lanes} lanes, {threads} threads", is_native=True)
+    @noting(region.name, f"{_count(layout.lanes, 'lane')}, {_count(threads, 'thread')}", is_native=True)
     def function(*operands: Array) -> list[Array]:
         return region.kernels[key](list(map(spread, operands, levels)), batch, threads)
 
     return function
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}" + "s" * (number != 1)
 
 
 _region = Primitive(REGION)

@@ -48,7 +48,7 @@ def untransformed(function: Callable[..., T], *arguments: Any) -> T:
 
 @contextmanager
 def without_collection() -> Iterator[None]:
-    """Tracing makes many objects that last, which the garbage collector would go through in vain."""
+    """Tracing makes many lasting objects, which the garbage collector would go through in vain."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

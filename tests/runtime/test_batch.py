@@ -177,23 +177,3 @@ def test_many_batches_of_factorizations_at_once_do_not_deadlock():
         assert process.communicate(timeout=300) and process.returncode == 0
     finally:
         process.kill()
-
-
-CACHED = """
-import jax, jaxgnep as gn
-from helpers import DUOPOLY, MARKET
-events = []
-jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
-assert gn.solve(DUOPOLY, [0, 0], MARKET).success
-print(*(sum(event.endswith(kind) for event in events) for kind in ("cache_hits", "cache_misses")))
-"""
-
-
-@pytest.mark.slow
-def test_a_second_process_hits_the_compilation_cache(tmp_path):
-    cache = {
-        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
-        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-    }
-    first, second = (run_python(CACHED, **cache).communicate()[0].split() for _ in range(2))
-    assert first[0] == "0" != first[1] and second == first[::-1]

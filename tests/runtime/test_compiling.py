@@ -1,0 +1,282 @@
+"""Which lowering a program gets, what is compiled when, and what the user is told."""
+
+import gc
+import re
+import signal
+import sys
+import time
+
+import jax
+import jax.export
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from helpers import (
+    DUOPOLY,
+    MARKET,
+    ROOT,
+    assert_close,
+    both_solvers,
+    compilations,
+    duopoly_outputs,
+    needs_native_code,
+    run_python,
+)
+
+import jaxgnep as gn
+from jaxgnep._native import choice, region
+from jaxgnep._native.llvm import host
+from jaxgnep._program.measures import peak_bytes
+from jaxgnep._runtime import compiler, notice
+
+CAPS = np.linspace(5, 12, 9)
+
+
+def output(cap, game=DUOPOLY, solver=None):
+    return gn.solve(game, [0.0, 0.0], MARKET | {"cap": cap}, solver=solver).x[0]
+
+
+def closed_form(cap):
+    return duopoly_outputs(MARKET | {"cap": cap})[0]
+
+
+@pytest.fixture
+def kernels(monkeypatch):
+    """The lanes of each piece of native code that is built."""
+    built, build = [], region.Kernel.of
+
+    def spy(program, is_batched, layout, *rest):
+        built.append(layout.lanes)
+        return build(program, is_batched, layout, *rest)
+
+    monkeypatch.setattr(region.Kernel, "of", spy)
+    jax.clear_caches()
+    return built
+
+
+@needs_native_code
+@both_solvers
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_solve_and_its_derivative_are_native_under_every_transformation(solver, dtype):
+    def total(caps):
+        def one(cap):
+            params = {"cost": MARKET["cost"].astype(dtype), "cap": cap}
+            return gn.solve(DUOPOLY, np.zeros(2, dtype), params, solver=solver).x[0]
+
+        return jax.vmap(one)(caps).sum()
+
+    found = gn.lowerings(jax.grad(total), CAPS.astype(dtype))
+    assert [each[:2] for each in found] == [("solve", True), ("derivative", True)]
+    assert all(f"{choice.lanes(dtype().itemsize)} lanes" in each.reason for each in found)
+    text = jax.jit(jax.grad(total)).lower(CAPS.astype(dtype)).as_text()
+    assert not re.search("callback|lapack|stablehlo.while", text)
+
+
+@needs_native_code
+def test_so_are_the_other_entry_points(kernels):
+    cart = gn.TrajectoryPlayer(
+        lambda s, u, t, p: s + u, lambda s, u, t, p: (s[0][0] - 1) ** 2, initial_state=np.zeros(1)
+    )
+    planner = gn.Planner(gn.TrajectoryGame([cart]), [np.zeros((2, 1))])
+    kernels.clear()
+    assert_close(planner.step([np.zeros(1)]).controls, 1.0)
+    assert kernels == [1]
+    assert gn.lowerings(gn.verify, DUOPOLY, [4.5, 3.5], MARKET) == [
+        ("verify", True, "1 lane, 1 thread")
+    ]
+
+    def fitted(cost):
+        arguments = DUOPOLY, [0, 0], {"cost": cost}, lambda s, _: s.x[0], optax.sgd(0.1)
+        return gn.fit(*arguments, steps=1, data={"cap": CAPS}).params
+
+    found = gn.lowerings(fitted, MARKET["cost"])
+    assert {each[:2] for each in found} == {("solve", True), ("derivative", True)}
+
+
+@needs_native_code
+def test_a_large_batch_under_jit_takes_every_core(monkeypatch):
+    monkeypatch.setattr(region, "usable_cores", lambda: 3)
+    caps, solve = np.linspace(5, 12, 5001), jax.vmap(output)
+    assert gn.lowerings(solve, caps)[0].reason.endswith("3 threads")
+    assert_close(jax.jit(solve)(caps), jax.vmap(closed_form)(caps))
+
+
+@pytest.mark.slow
+@needs_native_code
+@both_solvers
+@pytest.mark.parametrize("lanes", [1, 2, 4, 8])
+def test_every_width_gives_the_same_answers(lanes, solver, monkeypatch, kernels):
+    monkeypatch.setattr(choice, "lanes", lambda _: lanes)
+    caps = np.append(CAPS, [-1, np.nan])
+    found = jax.jit(jax.vmap(jax.value_and_grad(lambda cap: output(cap, solver=solver))))(caps)
+    expected = jax.vmap(jax.value_and_grad(closed_form))(CAPS)
+    assert_close([each[:-2] for each in found], expected)
+    assert kernels == [lanes] * 2 and not found[1][-2:].any()
+
+
+def test_the_switch_leaves_everything_to_xla(monkeypatch, kernels):
+    monkeypatch.setenv("JAXGNEP_LOWERING", "xla")
+    assert gn.lowerings(output, 8.0) == [("solve", False, "JAXGNEP_LOWERING=xla")]
+    assert_close(output(8.0), 4.5)
+    assert not kernels
+    monkeypatch.setenv("JAXGNEP_LOWERING", "llvm")
+    jax.clear_caches()
+    with pytest.raises(ValueError, match='JAXGNEP_LOWERING must be "auto" or "xla"'):
+        output(8.0)
+
+
+@needs_native_code
+def test_xla_takes_what_is_unknown_or_large_and_says_why():
+    def reason(function, *arguments):
+        (found,) = gn.lowerings(function, *arguments)
+        assert not found.is_native
+        return found.reason
+
+    gamma = gn.Game(DUOPOLY.players, shared_ineq=lambda x, p: jax.lax.lgamma(x[0]) - p["cap"])
+    assert "gamma`" in reason(output, 8.0, gamma)
+    assert "side effect" in reason(lambda: gn.solve(DUOPOLY, [0, 0], MARKET, log=True))
+    assert "entries" in reason(gn.solve, *gn.games.charging(2000))
+
+
+@needs_native_code
+def test_an_exported_program_holds_no_native_code():
+    assert "jaxgnep_" in jax.jit(output).lower(8.0).as_text()
+    assert "@jaxgnep_" not in jax.export.export(jax.jit(output))(8.0).mlir_module()
+
+
+@needs_native_code
+@pytest.mark.parametrize(
+    ("module", "name", "value", "cause"),
+    [
+        (sys, "platform", "darwin", "not tested on darwin"),
+        (host.jaxlib, "__version__", "0.99.0", "not tested with jaxlib 0.99.0"),
+        (getattr(host, "llvmlite", None), "__version__", "0.39.1", "too old"),
+    ],
+)
+def test_what_is_not_tested_gets_no_native_code(monkeypatch, module, name, value, cause):
+    monkeypatch.setattr(module, name, value)
+    assert cause in host.obstacle.__wrapped__()
+
+
+WITHOUT_LLVMLITE = """
+import sys; sys.modules["llvmlite"] = None
+import jax, jaxgnep as gn
+jax.config.update("jax_enable_x64", True)
+from helpers import DUOPOLY, MARKET, assert_close
+assert_close(gn.solve(DUOPOLY, [0, 0], MARKET).x, [4.5, 3.5])
+print(gn.lowerings(gn.solve, DUOPOLY, [0, 0], MARKET)[0].reason)
+"""
+
+
+@pytest.mark.slow
+@needs_native_code
+def test_without_llvmlite_xla_runs():
+    assert "llvmlite cannot be imported" in run_python(WITHOUT_LLVMLITE).communicate()[0]
+
+
+CACHED = """
+import jax, numpy as np, jaxgnep as gn
+from helpers import DUOPOLY, MARKET, assert_close
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+assert_close(gn.solve(DUOPOLY, [0, 0], MARKET).x, [4.5, 3.5], 1e-3)
+kinds = "cache_hits", "cache_misses", "native/compile"
+print(*(sum(event.endswith(kind) for event in events) for kind in kinds))
+"""
+
+
+@needs_native_code
+def test_a_second_process_compiles_nothing_unless_the_cache_is_damaged(tmp_path):
+    def counts():
+        cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
+        cache["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+        return list(map(int, run_python(CACHED, **cache).communicate()[0].split()))
+
+    assert counts() == [0, 1, 1]
+    assert counts() == [1, 0, 0]
+    (stored,) = tmp_path.glob("jaxgnep_*")
+    stored.write_bytes(stored.read_bytes()[:-100] + bytes(100))
+    assert counts() == [1, 0, 1]
+
+
+LONG_BATCH = """
+import numpy as np, jaxgnep as gn, signal
+from helpers import DUOPOLY, MARKET
+signal.signal(signal.SIGINT, signal.default_int_handler)
+def solve(size):
+    params = MARKET | {"cap": np.full(size, -1, np.float32)}
+    gn.solve_batch(DUOPOLY, [0, 0], params, in_axes=(None, {"cost": None, "cap": 0}))
+solve(5)
+try:
+    print("ready", flush=True)
+    solve(50_000_000)
+except KeyboardInterrupt:
+    print("stopped")
+"""
+
+
+@pytest.mark.slow
+def test_a_long_batch_stops_on_ctrl_c():
+    with run_python(LONG_BATCH, PYTHONWARNINGS="ignore") as process:
+        assert process.stdout.readline() == "ready\n"
+        time.sleep(1)
+        process.send_signal(signal.SIGINT)
+        assert process.communicate()[0] == "stopped\n"
+
+
+def test_a_game_is_traced_and_compiled_once_however_often_and_hard_it_is_solved():
+    traces = []
+
+    def cost(x, goal):
+        traces.append(x)
+        return (x[0] - goal) ** 2
+
+    game = gn.Game([gn.Player(cost, ineq=lambda x, goal: x[0] ** 2 - goal)])
+    with compilations() as built, pytest.warns(RuntimeWarning, match="Infeasible"):
+        found = [gn.solve(game, [0.0], goal).x[0] for goal in [4.0] * 300 + [-1.0, 9.0]]
+    assert len(traces) == 1 and len(built) == 1 and gc.isenabled()
+    assert_close([found[0], found[-1]], [2.0, 3.0])
+
+
+def test_params_are_not_probed_and_jit_may_be_off():
+    class Settings:
+        def __getattr__(self, name):
+            if name.startswith("__"):
+                raise AttributeError(name)
+            return {"goal": 2.0}[name]
+
+    game = gn.Game([gn.Player(lambda x, p: (x[0] - p.goal) ** 2)])
+    assert_close(gn.solve(game, [0.0], Settings()).x, 2.0)
+    with jax.disable_jit():
+        assert_close(gn.solve(game, [0.0], Settings()).x, 2.0)
+
+
+@pytest.mark.parametrize("is_watched", [False, True])
+def test_a_long_compilation_is_announced_once_to_a_person(monkeypatch, caplog, is_watched):
+    monkeypatch.setattr(notice, "_PATIENCE", 0.01)
+    monkeypatch.setattr("sys.stderr.isatty", lambda: is_watched)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    slow_to_trace = compiler.compiled(lambda x: time.sleep(0.3) or 2 * x)
+    assert [slow_to_trace(np.ones(())) for _ in range(2)] == [2, 2]
+    assert caplog.text.count("is compiling") == is_watched
+
+
+def test_the_memory_that_a_program_needs():
+    def chain(x):
+        wide = jnp.outer(x, x)
+        return jax.jit(lambda a: jnp.sin(a).sum())(wide) + jnp.cos(x).sum()
+
+    assert 2 * 80_000 <= peak_bytes(jax.make_jaxpr(chain)(np.ones(100))) < 2.1 * 80_000
+
+
+PRIVATE = re.compile(
+    r"jax(lib)?\.(_src|core|extend|experimental|interpreters|lib)\b|equinox\.(internal|_)|eqxi"
+    r"|from jax import .*(core|extend)|xla_|\.eqns|compiler_options"
+)
+
+
+def test_games_and_solvers_touch_nothing_private():
+    sources = {path: path.read_text("utf-8") for path in (ROOT / "jaxgnep").rglob("*.py")}
+    touching = [path.relative_to(ROOT) for path, text in sources.items() if PRIVATE.search(text)]
+    assert {path.parts[1] for path in touching} == {"_native", "_program", "_runtime", "_transforms"}
