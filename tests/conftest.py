@@ -24,3 +24,12 @@ def _release_programs():
     """Hundreds of compiled programs would exhaust the process's memory mappings."""
     yield
     jax.clear_caches()
+
+
+@pytest.fixture
+def by_xla(monkeypatch):
+    """For a test of what XLA is given."""
+    monkeypatch.setenv("JAXGNEP_LOWERING", "xla")
+    jax.clear_caches()
+    yield
+    jax.clear_caches()

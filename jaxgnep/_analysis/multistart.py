@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from operator import itemgetter
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +15,7 @@ from .._core.residuals import Errors
 from .._core.scales import Gauge, Scales, measured
 from .._linalg.precision import Precision
 from .._model.game import Game, entries_of, like
-from .._runtime.batch.members import by_player, split
+from .._runtime.batch.members import Leaves, by_player, split
 from .._runtime.compiler import compiled
 from .._runtime.task import Lowered, Task
 from .._solution import Solution, format_tree
@@ -88,10 +87,11 @@ def find_equilibria(
     failed = 0
     for row, each in enumerate(games):
         batched, common, _ = split(each, starts, params, (0, None), solver, tol)
-        solvers = [common.solver, DESCENT] if solver is None else [common.solver]
+        task = batched.with_rest(common)
+        solvers = [task.solver, DESCENT] if solver is None else [task.solver]
         runs = [jax.device_get(_solve_all(batched, common, chosen)) for chosen in solvers]
         solutions, lengths = jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
-        found += _clusters(common, solutions, lengths, found, row)
+        found += _clusters(task, solutions, lengths, found, row)
         failed += int(np.sum(~solutions.success.any(axis=0)))
     kept = [c for c in found if verify(game, c.solution, params, search=search).is_equilibrium]
     return Equilibria(
@@ -131,11 +131,11 @@ def _weighted(game: Game, weights: PyTree) -> Game:
 
 
 @compiled
-def _solve_all(batched: Task, common: Task, solver: Solver) -> tuple[Solution, PyTree]:
+def _solve_all(batched: Leaves, common: Leaves, solver: Solver) -> tuple[Solution, PyTree]:
     """The solutions, and the variables' typical lengths, which the starts show best."""
 
-    def solve(member: Task) -> tuple[Solution, PyTree]:
-        lowered = Lowered(replace(eqx.combine(member, common), solver=solver))
+    def solve(member: Leaves) -> tuple[Solution, PyTree]:
+        lowered = Lowered(replace(member.with_rest(common), solver=solver))
         problem = lowered.problem
         kkt = KKT(problem, problem.inside(lowered.start().x, 0.0), problem.zeros().multipliers)
         return lowered.solve(), lowered.layout.unflatten(measured(kkt)[0].lengths)

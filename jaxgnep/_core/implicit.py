@@ -57,7 +57,7 @@ def _tangent(
     def tangents() -> tuple[Point, T]:
         recipe = eqx.combine(_frozen_unless(success, traced), known)
         motion = unless_failed(_motion(recipe, point, unless_failed(moves[0]), success))
-        return motion, jax.jvp(shape, (point,), (motion,))[1]
+        return motion, eqx.filter_jvp(shape, (point,), (motion,))[1]
 
     with jax.default_matmul_precision("highest"):
         return natively("derivative", tangents)

@@ -265,7 +265,9 @@ def _native_function(
         shape = batch + operand.shape[len(own) :]
         return jax.lax.broadcast_in_dim(operand, shape, [*own, *range(len(batch), len(shape))])
 
-    @noting(region.name, f"{_count(layout.lanes, 'lane')}, {_count(threads, 'thread')}", is_native=True)
+    @noting(
+        region.name, f"{_count(layout.lanes, 'lane')}, {_count(threads, 'thread')}", is_native=True
+    )
     def function(*operands: Array) -> list[Array]:
         return region.kernels[key](list(map(spread, operands, levels)), batch, threads)
 

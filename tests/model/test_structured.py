@@ -292,6 +292,7 @@ def test_a_trajectory_moves_on_from_a_saddle():
     assert_close(final**2, 7 / 8, 1e-6)
 
 
+@pytest.mark.usefixtures("by_xla")
 def test_the_program_does_not_grow_with_the_horizon():
     def lines(horizon):
         game, x0, params = gn.games.merging(horizon)

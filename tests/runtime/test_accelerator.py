@@ -11,6 +11,7 @@ from host_traffic import host_waits, primitives_always_run
 import jaxgnep as gn
 from jaxgnep._linalg import pseudoinverse
 from jaxgnep._linalg.elimination import solve_square
+from jaxgnep._program.measures import nbytes
 from jaxgnep._runtime.batch import blocks
 from jaxgnep._runtime.batch.members import split
 from jaxgnep._runtime.batch.sizing import Needs, default_chunk, shapes_of
@@ -127,7 +128,7 @@ def test_a_small_batch_gets_a_small_block(hardware, monkeypatch):
     tables, fed, solve = repeated(table, 10), [], blocks._solve_block
 
     def spy(batched, *rest):
-        fed.append(batched.params.nbytes)
+        fed.append(nbytes(batched))
         return solve(batched, *rest)
 
     monkeypatch.setattr(blocks, "_solve_block", spy)

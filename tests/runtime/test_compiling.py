@@ -25,7 +25,7 @@ from helpers import (
 )
 
 import jaxgnep as gn
-from jaxgnep._native import choice, region
+from jaxgnep._native import choice, kernel, region
 from jaxgnep._native.llvm import host
 from jaxgnep._program.measures import peak_bytes
 from jaxgnep._runtime import compiler, notice
@@ -113,6 +113,21 @@ def test_every_width_gives_the_same_answers(lanes, solver, monkeypatch, kernels)
     expected = jax.vmap(jax.value_and_grad(closed_form))(CAPS)
     assert_close([each[:-2] for each in found], expected)
     assert kernels == [lanes] * 2 and not found[1][-2:].any()
+
+
+@needs_native_code
+def test_native_code_hardly_grows_with_the_arrays(monkeypatch):
+    lengths, compile_ = [], kernel.handler_for
+
+    def spy(modules, *rest):
+        lengths.append(sum(str(module).count("\n") for module in modules))
+        return compile_(modules, *rest)
+
+    monkeypatch.setattr(kernel, "handler_for", spy)
+    game = gn.Game([gn.Population(lambda x, i, _: x[0][i] * (x[0].sum() - 1), lower=0.0)])
+    for n in 20, 100:
+        assert_close(gn.solve(game, [np.ones(n)]).x, np.full(n, 1 / (n + 1)))
+    assert lengths[1] < 1.3 * lengths[0]
 
 
 def test_the_switch_leaves_everything_to_xla(monkeypatch, kernels):
@@ -279,4 +294,9 @@ PRIVATE = re.compile(
 def test_games_and_solvers_touch_nothing_private():
     sources = {path: path.read_text("utf-8") for path in (ROOT / "jaxgnep").rglob("*.py")}
     touching = [path.relative_to(ROOT) for path, text in sources.items() if PRIVATE.search(text)]
-    assert {path.parts[1] for path in touching} == {"_native", "_program", "_runtime", "_transforms"}
+    assert {path.parts[1] for path in touching} == {
+        "_native",
+        "_program",
+        "_runtime",
+        "_transforms",
+    }

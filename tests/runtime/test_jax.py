@@ -64,6 +64,7 @@ def test_new_values_never_recompile(solver):
 
 
 @both_solvers
+@pytest.mark.usefixtures("by_xla")
 def test_a_population_is_traced_once(solver):
     calls = []
 
