@@ -93,8 +93,9 @@ class _Lifetimes:
                 self._unrolled.append(self.time)
             self._touch(_reads(node), _writes(node, self.is_read))
             if isinstance(node, If):
+                place = len(self._branches)  # Before those within it, which must see its merges.
                 self._walk([*node.body, node.results], loop_start, carried)
-                self._branches.append((node.defaults, self.time - 1, loop_start, carried))
+                self._branches.insert(place, (node.defaults, self.time - 1, loop_start, carried))
             elif isinstance(node, While | For):
                 start = self.time - 1
                 self._walk([*node.body, node.carry], start, node.carry.targets)
