@@ -41,7 +41,7 @@ def _product(
         arguments = *(Pointer(each.flat[0]) for each in (c, a, b)), count, m, n, k
         graph.nodes.append(Call("multiply", dtype, arguments, np.append(a, b), c.ravel()))
         return c
-    result = np.full((count, m, n), graph.structural_zero(dtype))
+    result = np.full((count, m, n), graph.structural_zero(dtype) if k else graph.constant(0, dtype))
     stack, row, column, term = np.nonzero(in_left[:, :, None] & in_right[:, None])
     entries = (stack * m + row) * n + column
     factors = left[stack, row, term], right[stack, column, term]

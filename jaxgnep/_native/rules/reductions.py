@@ -57,7 +57,7 @@ def reduce_groups(
 
 def identity(graph: Graph, name: str, dtype: np.dtype) -> Cells:
     if name in ("add_any", "or"):
-        return graph.structural_zero(dtype)
+        return graph.constant(0, dtype)  # A structural one would spread to a sum that is zero.
     if name == "mul" or dtype == BOOL:
         return graph.constant(name != "max", dtype)
     if name == "and":
