@@ -105,9 +105,9 @@ def _scatter(at: Context, *operands: Cells) -> Cells:
         kept = graph.values(starts.fits)[rows]
         _write(graph, name, result, first[kept], updates[kept])
     elif starts.choices is not None and len(starts.choices) * len(starts.fits) <= _CHOICES:
-        for choice in starts.choices:
-            applies = graph.map("and", starts.fits, starts.is_at(graph, choice))
-            for row in range(len(applies)):
+        for row in range(len(starts.fits)):  # Where windows overlap, the later one wins.
+            for choice in starts.choices:
+                applies = graph.map("and", starts.fits, starts.is_at(graph, choice))
                 old, new = result[places := first[rows == row] + choice], updates[rows == row]
                 new = new if name == "set" else graph.map(name, old, new)
                 result[places] = graph.map("select", applies[row], new, old)
