@@ -92,6 +92,8 @@ def _convert(operation: Operation, a: Value) -> Value:
 def _library(name: str, *operands: Value) -> Value:
     """By the widest vector function that the host has, and else a lane at a time."""
     function, kind = operands[0].function, operands[0].type
+    if name in ("atan2", "cbrt", "log", "pow"):  # These misread a subnormal that counts as zero.
+        operands = tuple(a.equals(0).select(a * 0, a) for a in operands)
     name += "f" * (kind.bits == 32)
     size = min(kind.size, host().vector_bytes)
     lanes = 8 * size // kind.bits
