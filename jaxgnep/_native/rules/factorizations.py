@@ -89,6 +89,8 @@ def _normalised(graph: Graph, a: Cells, dtype: np.dtype) -> tuple[Cells, Cells]:
 def _reordered(graph: Graph, rows: Cells, order: Cells, scales: Cells) -> Cells:
     """The first rows of each matrix in this `order`. All are NaN where its scale is."""
     (count, size, length), dtype = rows.shape, graph.dtype(rows)
+    # A rotation by no angle, made for another lane's sake, can turn -0 into +0. So does this.
+    rows = graph.map("add", rows, graph.constant(0, dtype))
     firsts = graph.map("mul", order, graph.constant(length, INDEX))
     offsets = np.arange(count)[:, None, None] * size * length + np.arange(length)
     places = graph.map("add", firsts[:, :, None], graph.constant(offsets, INDEX))
@@ -105,6 +107,7 @@ def _eigh(at: Context, a: Cells) -> list[Cells]:
     vectors = _identities(graph, len(a), n, at.dtype)
     _call(graph, "eigh", [a, vectors], n)
     values, order = sorted_by(graph, [graph.map("mul", a.diagonal(0, 1, 2), scales)], 1)
+    values = graph.map("add", values, graph.constant(0, at.dtype))  # As in `_reordered`.
     return _shaped(at, _reordered(graph, vectors, order, scales).mT, values)
 
 
