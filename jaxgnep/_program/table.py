@@ -176,6 +176,7 @@ _add("transpose", Kind.MOVE, _JOINT, "permutation")
 
 _add("iota", Kind.CONSTANT, any_value="dtype shape dimension")
 _add("empty", Kind.CONSTANT, any_value="dtype shape")
+_add("empty2", Kind.CONSTANT, any_value="dtype memory_space")
 _add("platform_index", Kind.CONSTANT, any_value="platforms")
 
 _add("reduce_sum", Kind.REDUCTION, _JOINT, "axes")

@@ -36,6 +36,7 @@ RULES: dict[str, Rule] = {
     **products.RULES,
     **reductions.RULES,
     "empty": lambda at: at.graph.constant(np.zeros(at.params["shape"]), at.dtype),
+    "empty2": lambda at: at.graph.constant(0, at.dtype),
     "iota": _iota,
     "platform_index": _platform_index,
 }
