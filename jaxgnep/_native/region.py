@@ -54,7 +54,9 @@ def natively(name: str, function: Callable[[], T], is_constant: bool = False) ->
     closed, shapes, rest = _traced(function)
     given = [value for value in closed.consts if is_traced(value)]
     jaxpr = _with_arguments(closed)
-    reason = _sharded((given, closed.consts)) or ("it has a side effect" if jaxpr.effects else None)
+    reason = _sharded((given, closed.consts))
+    if reason is None and jaxpr.effects:
+        reason = _unknown(Program.of(jaxpr)) or "it has a side effect"
     if reason is None:
         program = Program.of(jaxpr)
         reason = _unknown(program) or choice.too_large(size := choice.Size.of(program), True)
