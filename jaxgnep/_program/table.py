@@ -144,7 +144,7 @@ _add("copy optimization_barrier", Kind.COPY, _JOINT)
 _add("name", Kind.COPY, _JOINT, "name")
 _add("stop_gradient", Kind.COPY)
 _add("device_put", Kind.COPY, _JOINT, "devices srcs copy_semantics")
-_add("mesh_cast reshard", Kind.COPY, _JOINT, "dst_sharding concrete_mesh")
+_add("mesh_cast reshard", Kind.COPY, _JOINT, "dst_sharding concrete_mesh", reduction_order=_absent)
 _add("pcast pvary", Kind.COPY, _JOINT, "axes axis_index_groups")
 _add("sharding_constraint", Kind.COPY, _JOINT, "layout context_mesh unconstrained_dims")
 
