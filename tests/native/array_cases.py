@@ -12,6 +12,7 @@ import numpy as np
 from differential import special_values
 from jax import lax
 from jax._src.ad_util import stop_gradient_p
+from jax._src.lax.lax import empty2
 from jax.ad_checkpoint import checkpoint_name
 from jax.custom_batching import sequential_vmap
 
@@ -102,6 +103,8 @@ def copies(x, i):
         "platform": lax.platform_dependent(cpu=lambda: a, default=lambda: b),
         "other platform": lax.platform_dependent(tpu=lambda: a, default=lambda: b),
     }
+    if jax.__version_info__ < (0, 10):  # Later ones make it in the gradient of a branch.
+        found["empty2"] = empty2(x.dtype)
     if jnp.issubdtype(x.dtype, jnp.floating):
         found["residuals"] = jax.vjp(lambda a: lax.cond(i[0] > 0, lax.square, lax.neg, a), a)[1](b)
         found["with_tangent"] = jax.jvp(lasting, [a], [b])

@@ -57,7 +57,7 @@ def test_lu(dtype, lanes):
     stacks = [matrices(shape, dtype) for shape in SHAPES]
     found = in_lanes(each(linalg.lu), stacks, lanes=lanes)
     for a, (factors, pivots, order) in zip(widened(stacks), widened(found), strict=True):
-        (m, n), k = a.shape[-2:], min(a.shape[-2:])
+        m, k = a.shape[-2], min(a.shape[-2:])
         lower = np.tril(factors, -1)[..., :k] + np.eye(m, k)
         permuted = np.take_along_axis(a, order[..., None], -2)
         assert_close(lower @ np.triu(factors)[..., :k, :], permuted, dtype)

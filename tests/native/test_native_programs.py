@@ -73,6 +73,12 @@ def branch_within_a_branch(x, p, q):
     return lax.cond(p, lambda: (jnp.full_like(x, 5), -jnp.ones_like(x)), first)
 
 
+def index_that_cannot_be_negative(x, p, q):
+    """LLVM 14 gets the test of its sign wrong."""
+    pair = jnp.where(p, x[:2], -x[:2])
+    return x[jnp.argmax(pair)], jnp.abs(jnp.argmin(pair)), jnp.abs(x[0].astype(int) & 3)
+
+
 def rotating_carry(x, p, q):
     def body(state):
         count, a, b, c, same = state
@@ -101,6 +107,7 @@ def loop_that_only_ends_in_its_branch(x, p, q):
     "function",
     [
         branch_within_a_branch,
+        index_that_cannot_be_negative,
         rotating_carry,
         branch_on_a_value_from_outside_its_loop,
         loop_that_only_ends_in_its_branch,
