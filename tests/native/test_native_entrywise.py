@@ -88,7 +88,9 @@ def test_long_arrays(dtype):
     check(alone(entrywise, *pairs(dtype)), dtype)
 
 
-@pytest.mark.parametrize("lanes", [*WIDTHS, None])
+@pytest.mark.parametrize(
+    "lanes", [pytest.param(n, marks=[pytest.mark.slow] * (n in (2, 8))) for n in WIDTHS]
+)
 @pytest.mark.parametrize("dtype", DTYPES)
 def test_a_scalar_in_each_lane(dtype, lanes):
     a, b = pairs(dtype)

@@ -11,7 +11,13 @@ from jax.lax import linalg
 pytestmark = needs_native_code
 
 KINDS = pytest.mark.parametrize(
-    ("dtype", "lanes"), [("float64", 4), ("float32", 8), ("float64", 1), ("float32", 2)]
+    ("dtype", "lanes"),
+    [
+        ("float64", 4),
+        ("float32", 8),
+        ("float64", 1),
+        pytest.param("float32", 2, marks=pytest.mark.slow),
+    ],
 )
 SHAPES = (1, 1), (2, 2), (2, 3, 3), (7, 4), (3, 6), (13, 13)
 SQUARE = [shape for shape in SHAPES if shape[-1] == shape[-2]]

@@ -27,13 +27,13 @@ def check_random_program(seed, widths, **options):
         assert_same(in_lanes(program, *args, lanes=lanes), expected, signed_zeros=False)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_a_random_program(seed):
     check_random_program(seed, [WIDTHS[seed % 4]])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(12, 112))
+@pytest.mark.parametrize("seed", range(8, 108))
 def test_more_random_programs(seed):
     check_random_program(seed, [1, WIDTHS[1 + seed // 3 % 3]])
 

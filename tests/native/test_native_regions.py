@@ -23,6 +23,7 @@ from differential import (
 from jax import lax
 
 import jaxgnep as gn
+from jaxgnep._transforms.hardware import usable_cores
 
 pytestmark = needs_native_code
 
@@ -83,11 +84,10 @@ def test_batches_that_are_empty_or_shared_among_threads(members):
 
 
 HUGE = """
-import threading
+import ctypes, threading
 import jax, numpy as np
-from differential import compiled, region
-
-jax.config.update("jax_cpu_enable_async_dispatch", False)  # So the caller's stack is used.
+import jaxgnep as gn
+from differential import region
 
 def function(x, a):
     chain = [x]
@@ -95,16 +95,24 @@ def function(x, a):
         chain.append(jax.lax.max(chain[-1][::-1] + 1, chain[k // 2]))
     return sum(chain[::-1]), (a + 1) @ a
 
-args = np.ones((16, 8), "float32"), np.ones((16, 150, 150), "float32")
-program, found = compiled(jax.vmap(region(function)), *args), []
-threading.stack_size(128 * 1024)
-thread = threading.Thread(target=lambda: found.extend(jax.block_until_ready(program(*args))))
-thread.start()
-thread.join()
-assert (np.asarray(found[0]) == 401 * 201).all() and (np.asarray(found[1]) == 300).all()
+args = np.ones((128, 8), "float32"), np.ones((128, 80, 80), "float32")
+program = jax.jit(jax.vmap(region(function)))
+(lowering,) = gn.lowerings(program, *args)
+assert lowering.is_native and " 1 thread" not in lowering.reason, lowering
+jax.block_until_ready(program(*args))
+
+# XLA's threads have large stacks, but those that native code starts get the default.
+libc, attributes = ctypes.CDLL(None), ctypes.create_string_buffer(128)
+assert libc.pthread_attr_init(attributes) == 0
+assert libc.pthread_attr_setstacksize(attributes, ctypes.c_size_t(64 * 1024)) == 0
+assert libc.pthread_setattr_default_np(attributes) == 0
+threading.Thread().start()  # It raises if no thread can have so small a stack.
+total, product = jax.device_get(program(*args))
+assert (total == 401 * 201).all() and (product == 160).all()
 """
 
 
+@pytest.mark.skipif(usable_cores() < 2, reason="one core needs no new threads")
 def test_a_huge_program_runs_on_a_small_stack():
     subprocess.run([sys.executable, "-c", HUGE], cwd=Path(__file__).parent, check=True)
 
