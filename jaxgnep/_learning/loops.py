@@ -17,7 +17,8 @@ from .training import State, Training
 # It takes the steps numbered from the first integer up to, but not including, the second.
 Advance = Callable[[State, Any, Any], State]
 
-_begin, _evaluate, _after = map(compiled, (Training.begin, Training.evaluate, Training.after))
+_begin, _after = compiled(Training.begin), compiled(Training.after)
+_evaluate = compiled(Training.evaluate)
 
 
 def begin(

@@ -17,6 +17,7 @@ WHOLE_CALL = "call"  # The name of a region that is all of a call outside any tr
 
 # `make bench SECTIONS=lowerings` measures both sides of these limits.
 MOST_ENTRIES = {False: 1.5e7, True: 3e7}  # For a lone program, and for a batch.
+_DOUBLENESS = {np.dtype(np.float64): 1, np.dtype(np.float32): -1}
 _PASSES = 8  # What a `while` is taken to make.
 _HIDDEN_BY_PYTHON = 1e6  # Operations.
 _WORTH_A_THREAD = 2e5  # Operations.
@@ -25,23 +26,22 @@ _WORTH_A_THREAD = 2e5  # Operations.
 class Size(NamedTuple):
     entries: int  # Of all the arrays that it computes. The time to build a graph follows it.
     work: float  # Operations in one run.
-    is_double: bool  # Whether any of them is in float64.
+    doubles: int  # The entries in float64, less those in float32.
 
     @staticmethod
     @once_for_each
     def of(program: Program) -> "Size":
-        entries, work = sum(math.prod(program.shape(slot)) for slot in program.inputs), 0.0
-        is_double = np.dtype(np.float64) in {getattr(kind, "dtype", None) for kind in program.types}
+        entries, work, doubles = sum(math.prod(program.shape(k)) for k in program.inputs), 0.0, 0
         for step in program.steps:
-            own = 0
-            if step.kind not in (Kind.COPY, Kind.CUSTOM):
-                own = max((math.prod(program.shape(s)) for s in step.outputs), default=0)
-            bodies = [Size.of(body.program) for body in step.bodies]
+            if step.outputs and step.kind not in (Kind.COPY, Kind.CUSTOM):
+                own = max(math.prod(program.shape(slot)) for slot in step.outputs)
+                entries, work = entries + own, work + _operations(program, step, own)
+                doubles += own * _DOUBLENESS.get(program.types[step.outputs[0]].dtype, 0)
             passes = _PASSES if step.name == "while" else step.params.get("length", 1)
-            entries += own + sum(body.entries for body in bodies)
-            work += _operations(program, step, own) + passes * sum(body.work for body in bodies)
-            is_double |= any(body.is_double for body in bodies)
-        return Size(entries, work, is_double)
+            for body in (Size.of(each.program) for each in step.bodies):
+                entries, doubles = entries + body.entries, doubles + body.doubles
+                work += passes * body.work
+        return Size(entries, work, doubles)
 
 
 def _operations(program: Program, step: Step, entries: int) -> int:
@@ -74,8 +74,8 @@ def repays_optimising(name: str, size: Size) -> bool:
 
 
 def layout_for(size: Size, is_batch: bool) -> Layout:
-    """A vector of the widest floats fills a register."""
-    itemsize = 8 if size.is_double else 4
+    """A vector of its usual floats fills a register."""
+    itemsize = 8 if size.doubles >= 0 else 4
     return Layout(lanes(itemsize) if is_batch else 1, itemsize)
 
 

@@ -25,7 +25,8 @@ from helpers import (
 )
 
 import jaxgnep as gn
-from jaxgnep._native import choice, kernel, region
+from jaxgnep._native import choice, kernel, lowering
+from jaxgnep._native.graph import graph
 from jaxgnep._native.llvm import host
 from jaxgnep._program.measures import peak_bytes
 from jaxgnep._runtime import compiler, notice
@@ -44,13 +45,13 @@ def closed_form(cap):
 @pytest.fixture
 def kernels(monkeypatch):
     """The lanes of each piece of native code that is built."""
-    built, build = [], region.Kernel.of
+    built, build = [], kernel.Kernel.of
 
     def spy(program, is_batched, layout, *rest):
         built.append(layout.lanes)
         return build(program, is_batched, layout, *rest)
 
-    monkeypatch.setattr(region.Kernel, "of", spy)
+    monkeypatch.setattr(kernel.Kernel, "of", spy)
     jax.clear_caches()
     return built
 
@@ -96,7 +97,7 @@ def test_so_are_the_other_entry_points(kernels):
 
 @needs_native_code
 def test_a_large_batch_under_jit_takes_every_core(monkeypatch):
-    monkeypatch.setattr(region, "usable_cores", lambda: 3)
+    monkeypatch.setattr(lowering, "usable_cores", lambda: 3)
     caps, solve = np.linspace(5, 12, 5001), jax.vmap(output)
     assert gn.lowerings(solve, caps)[0].reason.endswith("3 threads")
     assert_close(jax.jit(solve)(caps), jax.vmap(closed_form)(caps))
@@ -150,8 +151,14 @@ def test_xla_takes_what_is_unknown_or_large_and_says_why():
 
     gamma = gn.Game(DUOPOLY.players, shared_ineq=lambda x, p: jax.lax.lgamma(x[0]) - p["cap"])
     assert "gamma`" in reason(output, 8.0, gamma)
-    assert "side effect" in reason(lambda: gn.solve(DUOPOLY, [0, 0], MARKET, log=True))
+    assert "`debug_callback`" in reason(lambda: gn.solve(DUOPOLY, [0, 0], MARKET, log=True))
     assert "entries" in reason(gn.solve, *gn.games.charging(2000))
+
+
+@needs_native_code
+def test_xla_takes_a_graph_whose_addresses_would_not_fit(monkeypatch, kernels):
+    monkeypatch.setattr(graph, "_MOST_BYTES", 10_000)
+    assert gn.lowerings(output, 8.0) == [("solve", False, "its sorts or products are too large")]
 
 
 @needs_native_code
@@ -248,9 +255,11 @@ def test_a_game_is_traced_and_compiled_once_however_often_and_hard_it_is_solved(
         return (x[0] - goal) ** 2
 
     game = gn.Game([gn.Player(cost, ineq=lambda x, goal: x[0] ** 2 - goal)])
-    with compilations() as built, pytest.warns(RuntimeWarning, match="Infeasible"):
-        found = [gn.solve(game, [0.0], goal).x[0] for goal in [4.0] * 300 + [-1.0, 9.0]]
-    assert len(traces) == 1 and len(built) == 1 and gc.isenabled()
+    gn.solve(game, [0.0], 4.0)
+    with compilations() as built:
+        found = [gn.solve(game, [0.0], goal).x[0] for goal in [4.0] * 300 + [0.25, 9.0]]
+        assert gn.solve(game, [0.0], 1e-9).stats.factorizations > 8
+    assert len(traces) == 1 and not built and gc.isenabled()
     assert_close([found[0], found[-1]], [2.0, 3.0])
 
 
@@ -294,9 +303,5 @@ PRIVATE = re.compile(
 def test_games_and_solvers_touch_nothing_private():
     sources = {path: path.read_text("utf-8") for path in (ROOT / "jaxgnep").rglob("*.py")}
     touching = [path.relative_to(ROOT) for path, text in sources.items() if PRIVATE.search(text)]
-    assert {path.parts[1] for path in touching} == {
-        "_native",
-        "_program",
-        "_runtime",
-        "_transforms",
-    }
+    allowed = {"_native", "_program", "_runtime", "_transforms"}
+    assert {path.parts[1] for path in touching} == allowed

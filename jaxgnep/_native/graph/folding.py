@@ -53,7 +53,7 @@ def actions(operation: Operation, arity: int) -> Int[np.ndarray, "..."]:
 def evaluate(operation: Operation, *values: np.ndarray) -> np.ndarray:
     with np.errstate(all="ignore"):
         if operation.name == "convert":
-            return _convert(*values, operation.result)
+            return _convert(values[0], operation.result)
         return _FUNCTIONS[operation.name](*values).astype(operation.result)
 
 

@@ -16,7 +16,12 @@ from .nodes import BOOL, DTYPES, Cells, Map, Node, Operation
 
 _COMPARISONS = {"eq", "ge", "gt", "le", "lt", "ne"}
 _ON_BOOLEANS = {"add": "or", "add_any": "or", "max": "or", "min": "and", "mul": "and"}
+_MOST_BYTES = 2**30
 _CODES = {dtype: code for code, dtype in enumerate(DTYPES)}
+
+
+class TooManyCells(Exception):
+    """Their addresses might not fit the 32 bits that a table has for them."""
 
 
 class Graph:
@@ -169,6 +174,8 @@ class Graph:
 
     def _reserve(self, size: int, code: int, depth: int) -> int:
         first, self.size = self.size, self.size + size
+        if 8 * self.lanes * self.size > _MOST_BYTES:
+            raise TooManyCells
         if self.size > self.codes.size:
             for name in "codes", "known", "bits", "depths":
                 setattr(self, name, np.pad(getattr(self, name), (0, self.size + 2**14)))

@@ -38,7 +38,7 @@ def allocate(graph: Graph, nodes: list[Node], widths: Int[np.ndarray, " cells"])
     times, both = np.concatenate([2 * first[cells], 2 * last[cells] + 1]), np.tile(cells, 2)
     order = np.lexsort((widths[both], times))
     events = zip(*(a[order].tolist() for a in (times, widths[both], both)), strict=True)
-    places, free, size = {}, defaultdict[int, list[int]](list), 0
+    places, free, size = dict[int, int](), defaultdict[int, list[int]](list), 0
     for (time, width), group in groupby(events, lambda event: event[:2]):
         if time % 2:
             free[width] += [places[cell] for _, _, cell in group]

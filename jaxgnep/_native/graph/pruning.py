@@ -77,7 +77,7 @@ def _sweep(nodes: list[Node], needed: Needed) -> list[Node]:
 
 
 def _columns(copy: Copy, needed: Needed) -> Bool[np.ndarray, " k"]:
-    return np.atleast_2d(needed[copy.targets]).any(axis=0)
+    return np.asarray(np.atleast_2d(needed[copy.targets]).any(axis=0))
 
 
 def _narrowed(copy: Copy, needed: Needed) -> Copy:

@@ -76,10 +76,6 @@ class Value:
 
     def compare(self, for_floats: str, for_integers: str, other: "Operand") -> "Value":
         test = f"fcmp {for_floats}" if self.type.is_float else f"icmp {for_integers}"
-        if self.type.lanes > 1 and not self.type.is_float and host().llvm < (15,):
-            # LLVM 14 selects wrongly on `x < 0` if it knows the sign of `x`. This hides it.
-            other = self.function.emit(self.type, f"freeze {self.like(other)}")
-            self = self.function.emit(self.type, f"freeze {self}")
         return self.function.emit(self.type.having("i1"), f"{test} {self}, {self.like(other).name}")
 
     def cast(self, instruction: str, kind: Type) -> "Value":

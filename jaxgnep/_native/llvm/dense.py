@@ -6,7 +6,7 @@ matrix and a vector. The methods are in Golub and Van Loan, Matrix Computations,
 
 from typing import NamedTuple
 
-from .assembly import I32, I64, VOID, Function, Operand, Value
+from .assembly import I32, I64, VOID, Function, Operand, Type, Value
 from .host import host
 from .routines import Routine, Variant
 
@@ -118,11 +118,11 @@ def _lu(at: Variant, f: Function, _: Value, stack: Value, *rest: Value) -> None:
 
         def exchange(waiting: Value) -> list[Value]:
             """The rows of the first lane that waits, and of all lanes that chose the same."""
-            lane = f.call("llvm.cttz.i32", I32, waiting, f.constant(I32._replace(element="i1"), 1))
+            lane = f.call("llvm.cttz.i32", I32, waiting, f.constant(Type("i1"), 1))
             row = f.load(I32, place + lane.cast("zext", I64) * 4)
             mask, row = chosen.equals(row.splat(index.lanes)), row.cast("zext", I64)
 
-            def swap(kind: type, first: Value, second: Value) -> None:
+            def swap(kind: Type, first: Value, second: Value) -> None:
                 x, y = f.load(kind, first), f.load(kind, second)
                 f.store(mask.select(y, x), first)
                 f.store(mask.select(x, y), second)
@@ -142,7 +142,7 @@ def _lu(at: Variant, f: Function, _: Value, stack: Value, *rest: Value) -> None:
 
 
 def _as_bits(mask: Value) -> Value:
-    return mask.cast("bitcast", I32._replace(element=f"i{mask.type.lanes}")).cast("zext", I32)
+    return mask.cast("bitcast", Type(f"i{mask.type.lanes}")).cast("zext", I32)
 
 
 def _cholesky(at: Variant, f: Function, _: Value, stack: Value, count: Value, n: Value) -> None:

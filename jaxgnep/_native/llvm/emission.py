@@ -103,7 +103,7 @@ class Emission:
                 first = handler.OWN_RESULTS if node.is_result else handler.OWN_OPERANDS
                 array = handler.buffer(f.arguments[2], node.is_result, first + node.index)
                 pairs = self._table(f, np.column_stack([self._addresses[node.cells], node.entries]))
-                sizes = node.cells.size, node.stride, *f.arguments[3:]
+                sizes: list[Any] = [node.cells.size, node.stride, *f.arguments[3:]]
                 self._call(
                     f, "write" if node.is_result else "read", node.dtype, pairs, array, *sizes
                 )

@@ -15,8 +15,8 @@ except (ImportError, OSError) as error:
     llvm, _IMPORT_ERROR = None, str(error)
 
 # The layout of XLA's call frame has been tested for these releases of jaxlib, and LLVM's assembly
-# language for these of llvmlite.
-_JAXLIB, _OLDEST_LLVMLITE = ((0, 7), (0, 12)), (0, 43)
+# language for these of llvmlite. Its 0.43 has an LLVM that miscompiles some comparisons.
+_JAXLIB, _OLDEST_LLVMLITE = ((0, 7), (0, 12)), (0, 44)
 
 
 class Host(NamedTuple):

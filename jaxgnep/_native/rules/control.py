@@ -96,9 +96,9 @@ def _scan(at: Context, *operands: Cells) -> list[Cells]:
     program, order = at.step.bodies[0].program, slice(None, None, -1 if at.params["reverse"] else 1)
     inputs = [program.types[slot] for slot in program.inputs[fixed:]]
     outputs = [program.types[slot] for slot in program.outputs[carried:]]
-    rows = [a.reshape(length, math.prod(a.shape[1:]))[order] for a in operands[fixed + carried :]]
+    stacks = [a.reshape(length, math.prod(a.shape[1:]))[order] for a in operands[fixed + carried :]]
     carry = _joined(operands[fixed : fixed + carried])
-    rows = np.concatenate([np.zeros((length, 0), np.int32), *rows], axis=1)
+    rows = np.concatenate([np.zeros((length, 0), np.int32), *stacks], axis=1)
 
     def step(carry: Cells, row: Cells) -> tuple[Cells, Cells]:
         results = at.run(0, [*operands[:fixed], *_split(np.append(carry, row), inputs)])

@@ -1,6 +1,7 @@
 """What JAX leaves to LAPACK, as calls of the routines in `llvm/dense.py`."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from .reductions import reduce, sorted_by
 def _call(graph: Graph, routine: str, blocks: list[Cells], *sizes: int) -> None:
     """Of a routine that works in place on `blocks`, each of which is a stack of arrays."""
     cells, pointers = np.concatenate(blocks, None), (Pointer(each.flat[0]) for each in blocks)
-    arguments = *pointers, len(blocks[0]), *sizes
+    arguments: Any = *pointers, len(blocks[0]), *sizes
     graph.nodes.append(Call(routine, graph.dtype(blocks[0]), arguments, cells, cells))
 
 
@@ -70,9 +71,9 @@ def _triangular_solve(at: Context, a: Cells, b: Cells) -> Cells:
 
 def _strides(graph: Graph, a: Cells) -> tuple[int, ...] | None:
     """If `a` is a strided view of one block, as the factors of an LU are."""
-    first, grid = int(a.flat[0]), np.indices(a.shape, sparse=True)
+    first, grid = int(a.flat[0]), np.indices(a.shape)
     strides = tuple(int(a.take(1, axis, mode="clip").flat[0]) - first for axis in range(a.ndim))
-    is_regular = np.array_equal(a, first + sum(s * g for s, g in zip(strides, grid, strict=True)))
+    is_regular = np.array_equal(a, first + np.tensordot(strides, grid, 1))
     low, high = int(a.min()), int(a.max())
     is_inside = any(low in block and high in block for block in graph.blocks)
     return strides if is_regular and is_inside else None

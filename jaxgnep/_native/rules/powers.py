@@ -38,7 +38,7 @@ def _power(at: Context, a: Cells, b: Cells) -> Cells:
     wholes = np.rint(exponents - fractions)
     zero, one, infinity = graph.constant([0, 1, np.inf], at.dtype)
 
-    # A fractional power can neither overflow nor underflow, and all that follows goes one way.
+    # A power of at most a half cannot overflow or underflow, and what follows goes one way.
     root = graph.map("pow", np.where(fractions, a, one), graph.constant(fractions, at.dtype))
     power, factor = root, np.where(fractions, graph.map("abs", a), a)
     for step in range(int(np.abs(wholes).max())):
@@ -51,7 +51,7 @@ def _power(at: Context, a: Cells, b: Cells) -> Cells:
 
 def _fraction(graph: Graph, exponent: np.floating) -> float:
     """An earlier one, if `exponent` is that plus a whole number, to within its own rounding."""
-    own = math.fmod(exponent, 1)
+    own = math.remainder(exponent, 1)
     for earlier in graph.fractions if own else ():
         if abs(math.remainder(float(exponent) - earlier, 1)) <= abs(np.spacing(exponent)):
             return earlier

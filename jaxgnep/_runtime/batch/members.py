@@ -38,7 +38,7 @@ def split(
     starts = in_axes[0] == 0
     task = Task.checked(game, by_player(x0) if starts else x0, params, solver, tol, batched=starts)
     leaves, structure = jax.tree.flatten(task)
-    counts = [part.num_leaves for part in structure.children()]
+    counts = [part.num_leaves for part in structure.children()]  # type: ignore[attr-defined]
     marks = [False] * counts[0] + [starts] * (counts[1] + counts[2])  # The game, and the start.
     marks += jax.tree.leaves(_batched_leaves(in_axes[1], task.params))
     marks += [False] * (len(leaves) - len(marks))

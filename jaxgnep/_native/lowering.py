@@ -1,0 +1,84 @@
+"""Lowering a region: to a call of native code, or else to its own operations, for XLA."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+from jax.interpreters import mlir
+from jaxtyping import Array
+
+from .._transforms.hardware import usable_cores
+from .._transforms.tracing import without_collection
+from . import choice
+from .explanation import noting
+from .graph.graph import TooManyCells
+from .kernel import Kernel
+from .region import Batches, Region, batch_shape, by_xla, primitive
+
+
+def _lower(is_for_cpu: bool, context: Any, *operands: Any, region: Region, batches: Batches) -> Any:
+    module, batch = context.module_context, batch_shape(context.avals_in, batches)
+    devices, is_batch = _independent_devices(module.axis_context), math.prod(batch) > 1
+    reason = choice.ruled_out() or choice.too_large(region.size, is_batch)
+    if not is_for_cpu:
+        reason = "the device is not a CPU"
+    elif module.lowering_parameters.for_export:
+        reason = "it is being exported"
+    elif devices is None:
+        reason = "XLA shares it among several devices"
+    if reason is None:
+        try:
+            cores = max(1, usable_cores() // (devices or 1))
+            function = _native_function(region, batches, batch, cores)
+        except TooManyCells:
+            reason = "its sorts or products are too large"
+    if reason is not None:
+        function = noting(region.name, reason)(partial(by_xla, region=region, batches=batches))
+    return mlir.lower_fun(function)(context, *operands)
+
+
+def _independent_devices(axes: Any) -> int | None:
+    """How many devices each run their own copy of the program. `None` if they share one."""
+    if hasattr(axes, "manual_axes"):
+        return axes.mesh.size if set(axes.mesh.axis_names) == set(axes.manual_axes) else None
+    return 1 if getattr(axes, "num_devices", None) == 1 else None
+
+
+def _native_function(
+    region: Region, batches: Batches, batch: tuple[int, ...], cores: int
+) -> Callable[..., list[Array]]:
+    levels = [
+        [n for n, flags in enumerate(batches) if flags[k]]
+        for k in range(len(region.program.inputs))
+    ]
+    rows, is_batched = math.prod(batch), tuple(map(bool, levels))
+    layout = choice.layout_for(region.size, rows > 1)
+    is_optimised = choice.repays_optimising(region.name, region.size)
+    if (key := (is_batched, layout)) not in region.kernels:
+        with without_collection():
+            region.kernels[key] = Kernel.of(region.program, is_batched, layout, is_optimised)
+    threads = choice.threads(region.size, -(-rows // layout.lanes), cores)
+
+    def spread(operand: Array, own: list[int]) -> Array:
+        if len(own) in (0, len(batch)):
+            return operand
+        shape = batch + operand.shape[len(own) :]
+        return jax.lax.broadcast_in_dim(operand, shape, [*own, *range(len(batch), len(shape))])
+
+    @noting(
+        region.name, f"{_count(layout.lanes, 'lane')}, {_count(threads, 'thread')}", is_native=True
+    )
+    def function(*operands: Array) -> list[Array]:
+        return region.kernels[key](list(map(spread, operands, levels)), batch, threads)
+
+    return function
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}" + "s" * (number != 1)
+
+
+mlir.register_lowering(primitive, partial(_lower, False))
+mlir.register_lowering(primitive, partial(_lower, True), platform="cpu")
