@@ -44,14 +44,14 @@ class Emission:
         self._addresses, self._is_read, size = self._memory = allocate(graph, nodes, self._widths)
         self._spare = self.size = size + -size % handler.ALIGNMENT  # Bytes of scratch memory.
         self.modules, self.routines = [Module(), Module()], set[Variant]()
-        self._tables, self._length, self._parts = [np.zeros(1, np.int32)], 1, 0
+        self._tables, self._length, self._parts = list[np.ndarray](), 0, 0
         pointer = pointer_type()
         self._fill(self.modules[0].function(handler.FILL, pointer, pointer))
         self._nodes(self.modules[0].function(handler.GROUP, *[pointer] * 3, I64, I64), nodes)
 
     @property
     def tables(self) -> Int[np.ndarray, " length"]:
-        return np.concatenate(self._tables)
+        return np.concatenate([*self._tables, np.zeros(1, np.int32)])  # Entries are read in pairs.
 
     def _table(self, f: Function, entries: np.ndarray) -> Value:
         self._tables.append(entries.astype(np.int32).ravel())

@@ -11,9 +11,9 @@ import numpy as np
 from ..graph.graph import Graph
 from ..graph.memory import Memory
 from ..graph.nodes import ABSENT, DTYPES, OUTSIDE, Cells, Loop, Operation
-from .assembly import Function, Type, Value
+from .assembly import I64, Function, Type, Value
 from .instructions import apply, bounded
-from .routines import Layout, entry
+from .routines import Layout
 
 
 def write_loop(
@@ -55,6 +55,7 @@ class _Pass:
     ) -> None:
         self.f, self.graph, self.layout, self.addresses = f, graph, layout, memory.addresses
         self.row, self.columns, self.loaded = row, columns, dict[bytes, Value]()
+        self.pairs: dict[int, Value] = {}
 
     def write(self, loop: Loop, is_stored: np.ndarray) -> None:
         made, read = list[Value](), loop.operands[loop.wiring == OUTSIDE]
@@ -75,8 +76,14 @@ class _Pass:
 
     def _pointer(self, cells: Cells) -> Value:
         if self.row is not None and (column := self.columns.get(cells.tobytes())) is not None:
-            return self.f.arguments[0] + entry(self.row, column)
+            return self.f.arguments[0] + self._address(self.row, column)
         return self.f.arguments[0] + self.addresses.item(cells.item(0))
+
+    def _address(self, row: Value, column: int) -> Value:
+        """Loads are what these loops wait for, so one fetches two addresses."""
+        if (pair := self.pairs.get(column // 2)) is None:
+            pair = self.pairs[column // 2] = self.f.load(I64, row + 8 * (column // 2))
+        return pair.binary("lshr", 32) if column % 2 else pair & (2**32 - 1)
 
     def _is_constant(self, cells: Cells) -> bool:
         return bool(self.graph.known.item(cells.item(0))) and cells.tobytes() not in self.columns

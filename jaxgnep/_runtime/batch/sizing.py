@@ -102,8 +102,9 @@ class Block(NamedTuple):
         each = max(_FEWEST_FOR_A_CORE, min(_MOST_FOR_A_CORE, int(_WORK_FOR_A_CORE / work)))
         most = _MOST_CHUNKS * chunk if chunk else _power_of_two(each) * cores
         capacity = min(most, _power_of_two(_BLOCK // needs.stored))
-        while capacity > max(1, _LADDER * games - 1) and capacity * needs.stored > _NEGLIGIBLE:
-            capacity = -(-capacity // _LADDER)
+        # Another size of block shares the native code, and so is quick to compile.
+        while capacity >= 2 * games and capacity > 1 and capacity * needs.stored > _CACHE:
+            capacity = -(-capacity // 2)
         return Block(None, capacity)
 
     @staticmethod
