@@ -4,7 +4,6 @@ This is linear scan allocation (Poletto and Sarkar, 1999), with copies coalesced
 """
 
 from collections import defaultdict
-from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -37,19 +36,19 @@ def allocate(graph: Graph, nodes: list[Node], widths: Int[np.ndarray, " cells"])
     # At one time, cells are placed before others are freed, so a loop never overwrites its input.
     times, both = np.concatenate([2 * first[cells], 2 * last[cells] + 1]), np.tile(cells, 2)
     order = np.lexsort((widths[both], times))
-    events = zip(*(a[order].tolist() for a in (times, widths[both], both)), strict=True)
-    places, free, size = dict[int, int](), defaultdict[int, list[int]](list), 0
-    for (time, width), group in groupby(events, lambda event: event[:2]):
+    times, both = times[order], both[order]
+    starts = np.flatnonzero(np.diff(times, prepend=-1) | np.diff(widths[both], prepend=0))
+    addresses, free, size = np.zeros(graph.size, np.int64), defaultdict[int, list[int]](list), 0
+    for time, group in zip(times[starts].tolist(), np.split(both, starts)[1:], strict=True):
+        places = free[width := widths.item(group[0])]
         if time % 2:
-            free[width] += [places[cell] for _, _, cell in group]
+            places += addresses[group].tolist()
             continue
-        for _, _, cell in group:
-            if not free[width]:
-                size += -size % min(width & -width, 64)
-                free[width], size = [size], size + width
-            places[cell] = free[width].pop()
-    addresses = np.zeros(graph.size, np.int64)
-    addresses[list(places)] = list(places.values())
+        if (missing := group.size - len(places)) > 0:
+            size += -size % min(width & -width, 64)
+            places += range(size, size := size + missing * width, width)
+        addresses[group] = places[-group.size :]
+        del places[-group.size :]
     return Memory(addresses[leaders] + offsets, lives.is_read, size)
 
 
