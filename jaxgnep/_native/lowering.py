@@ -10,7 +10,7 @@ from jax.interpreters import mlir
 from jaxtyping import Array
 
 from .._transforms.hardware import usable_cores
-from .._transforms.tracing import without_collection
+from .._transforms.tracing import unhindered
 from . import choice
 from .explanation import noting
 from .graph.graph import TooManyCells
@@ -57,8 +57,8 @@ def _native_function(
     layout = choice.layout_for(region.size, rows > 1)
     is_optimised = choice.repays_optimising(region.name, region.size)
     if (key := (is_batched, layout)) not in region.kernels:
-        with without_collection():
-            region.kernels[key] = Kernel.of(region.program, is_batched, layout, is_optimised)
+        build = partial(Kernel.of, region.program, is_batched, layout, is_optimised)
+        region.kernels[key] = unhindered(build)
     threads = choice.threads(region.size, -(-rows // layout.lanes), cores)
 
     def spread(operand: Array, own: list[int]) -> Array:

@@ -5,6 +5,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -18,7 +19,7 @@ from jaxtyping import Array
 from .._program.flat import Program
 from .._program.table import REGION, Jaxpr
 from .._transforms.meshes import mesh_in_use
-from .._transforms.tracing import is_traced, without_collection
+from .._transforms.tracing import is_traced, unhindered
 from . import choice
 from .explanation import noting
 from .kernel import Kernel
@@ -46,6 +47,10 @@ def natively(name: str, function: Callable[[], T], is_constant: bool = False) ->
     if (reason := choice.ruled_out()) is not None:
         with noting(name, reason):
             return function()
+    return unhindered(partial(_as_region, name, function, is_constant))
+
+
+def _as_region(name: str, function: Callable[[], T], is_constant: bool) -> T:
     closed, shapes, rest = _traced(function)
     given = [value for value in closed.consts if is_traced(value)]
     jaxpr = _with_arguments(closed)
@@ -82,8 +87,7 @@ def _traced(function: Callable[[], Any]) -> tuple[Jaxpr, Any, Any]:
         rest.append(others)
         return found
 
-    with without_collection():
-        return *jax.make_jaxpr(arrays, return_shape=True)(), rest[0]
+    return *jax.make_jaxpr(arrays, return_shape=True)(), rest[0]
 
 
 def _with_arguments(closed: Jaxpr) -> Jaxpr:

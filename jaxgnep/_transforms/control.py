@@ -53,11 +53,17 @@ def rarely(condition: Condition, compute: Callable[[], T], otherwise: T) -> T:
     of the batch needs it.
     """
     axes = varying_axes((condition, otherwise)) | result_axes(compute)
+    is_wanted, is_chosen = _whether_and_where(condition)
     return jax.lax.cond(
-        in_any_member(condition),
-        lambda: _settled(select(_given_any(condition), compute(), otherwise), axes),
+        is_wanted,
+        lambda: _settled(select(is_chosen, compute(), otherwise), axes),
         lambda: _settled(otherwise, axes),
     )
+
+
+@jax.jit  # So that all branches share one trace of these.
+def _whether_and_where(condition: Condition) -> tuple[Condition, Condition]:
+    return in_any_member(condition), _given_any(condition)
 
 
 @custom_vmap

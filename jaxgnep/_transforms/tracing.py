@@ -2,9 +2,8 @@
 
 import functools
 import gc
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
@@ -46,13 +45,24 @@ def untransformed(function: Callable[..., T], *arguments: Any) -> T:
         return pool.submit(call).result()
 
 
-@contextmanager
-def without_collection() -> Iterator[None]:
-    """Tracing makes many lasting objects, which the garbage collector would go through in vain."""
+def unhindered(function: Callable[[], T]) -> T:
+    """`function()`, for work such as tracing, which CPython's memory management slows by a third.
+
+    Its garbage collector would go through the many new objects in vain. And it keeps frames in
+    small chunks, which a deep recursion maps and unmaps at every call that crosses into a new one.
+    """
     was_enabled = gc.isenabled()
     gc.disable()
     try:
-        yield
+        return _in_a_large_chunk(function)
     finally:
         if was_enabled:
             gc.enable()
+
+
+def _in_a_large_chunk(function: Callable[[], T]) -> T:
+    return function()
+
+
+# A frame of over half a megabyte gets a chunk of a whole one, whose rest serves its callees.
+_in_a_large_chunk.__code__ = _in_a_large_chunk.__code__.replace(co_stacksize=2**16)

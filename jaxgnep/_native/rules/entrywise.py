@@ -94,6 +94,8 @@ def _one_minus_square(at: Context, a: Cells) -> Cells:
 def _select(at: Context, which: Cells, *cases: Cells) -> Cells:
     graph, chosen = at.graph, cases[0]
     if len(cases) == 2 and graph.dtype(which) == BOOL:
+        if which.size == 1 and graph.are_constant(which):
+            return cases[graph.values(which).item()]
         return graph.map("select", which, cases[1], cases[0])
     for number, case in enumerate(cases[1:], 1):
         chosen = graph.map(
