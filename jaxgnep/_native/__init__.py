@@ -3,4 +3,4 @@
 Nothing here knows of games. docs/architecture.md follows a program through its folders.
 """
 
-from . import derivatives, lowering  # noqa: F401  They register the rules of a region.
+from . import batching, derivatives, lowering  # noqa: F401  They register a region's rules.

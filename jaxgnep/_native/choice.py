@@ -17,10 +17,11 @@ WHOLE_CALL = "call"  # The name of a region that is all of a call outside any tr
 
 # `make bench SECTIONS=lowerings` measures both sides of these limits.
 MOST_ENTRIES = {False: 1.5e7, True: 3e7}  # For a lone program, and for a batch.
+
 _DOUBLENESS = {np.dtype(np.float64): 1, np.dtype(np.float32): -1}
 _PASSES = 8  # What a `while` is taken to make.
 _HIDDEN_BY_PYTHON = 1e6  # Operations.
-_WORTH_A_THREAD = 2e5  # Operations.
+_WORTH_A_CALL = 2e5  # Operations that repay another thread, or another region.
 
 
 class Size(NamedTuple):
@@ -31,8 +32,14 @@ class Size(NamedTuple):
     @staticmethod
     @once_for_each
     def of(program: Program) -> "Size":
-        entries, work, doubles = sum(math.prod(program.shape(k)) for k in program.inputs), 0.0, 0
-        for step in program.steps:
+        entries, work, doubles = Size.of_steps(program, program.steps)
+        given = sum(math.prod(program.shape(slot)) for slot in program.inputs)
+        return Size(entries + given, work, doubles)
+
+    @staticmethod
+    def of_steps(program: Program, steps: list[Step]) -> "Size":
+        entries, work, doubles = 0, 0.0, 0
+        for step in steps:
             if step.outputs and step.kind not in (Kind.COPY, Kind.CUSTOM):
                 own = max(math.prod(program.shape(slot)) for slot in step.outputs)
                 entries, work = entries + own, work + _operations(program, step, own)
@@ -73,6 +80,12 @@ def repays_optimising(name: str, size: Size) -> bool:
     return name != WHOLE_CALL or size.work > _HIDDEN_BY_PYTHON
 
 
+def is_worth_sharing(program: Program, common: list[Step]) -> bool:
+    """Whether these steps, which every lane would repeat, repay a region of their own."""
+    work = Size.of_steps(program, common).work
+    return work > max(Size.of(program).work / 2, _WORTH_A_CALL)
+
+
 def layout_for(size: Size, is_batch: bool) -> Layout:
     """A vector of its usual floats fills a register."""
     itemsize = 8 if size.doubles >= 0 else 4
@@ -84,4 +97,4 @@ def lanes(itemsize: int) -> int:
 
 
 def threads(size: Size, groups: int, cores: int) -> int:
-    return max(1, min(cores, groups, int(groups * size.work / _WORTH_A_THREAD)))
+    return max(1, min(cores, groups, int(groups * size.work / _WORTH_A_CALL)))

@@ -1,7 +1,4 @@
-"""A part of a program, as one primitive that is lowered to native code, or else by XLA.
-
-`vmap` only notes its axis, which becomes the lanes.
-"""
+"""A part of a program, as one primitive that is lowered to native code, or else by XLA."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -10,9 +7,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
-from jax.interpreters import batching
 from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
@@ -35,8 +30,11 @@ class Region:
     name: str
     jaxpr: Jaxpr
     program: Program
-    size: choice.Size
     kernels: dict[Any, Kernel] = field(default_factory=dict)
+
+    @property
+    def size(self) -> choice.Size:
+        return choice.Size.of(self.program)
 
     def __repr__(self) -> str:
         return self.name
@@ -54,15 +52,16 @@ def _as_region(name: str, function: Callable[[], T], is_constant: bool) -> T:
     closed, shapes, rest = _traced(function)
     given = [value for value in closed.consts if is_traced(value)]
     jaxpr = _with_arguments(closed)
-    reason = _sharded((given, closed.consts))
-    if reason is None and jaxpr.effects:
-        reason = _unknown(Program.of(jaxpr)) or "it has a side effect"
-    if reason is None:
-        program = Program.of(jaxpr)
-        reason = _unknown(program) or choice.too_large(size := choice.Size.of(program), True)
+    program = Program.of(jaxpr)
+    reason = (
+        sharded((given, closed.consts))
+        or _unknown(program)
+        or ("it has a side effect" if jaxpr.effects else None)
+        or choice.too_large(choice.Size.of(program), is_batch=True)
+    )
     given = jax.lax.stop_gradient(given) if is_constant else given
     if reason is None and jaxpr.out_avals:
-        results = primitive.bind(*given, region=Region(name, jaxpr, program, size), batches=())
+        results = primitive.bind(*given, region=Region(name, jaxpr, program), batches=())
     else:
         with noting(name, reason or ""):
             results = jaxpr_as_fun(jaxpr)(*given)
@@ -100,10 +99,9 @@ def _with_arguments(closed: Jaxpr) -> Jaxpr:
     return ClosedJaxpr(body, list(known.values()))
 
 
-def _sharded(arrays: Any) -> str | None:
-    return (
-        "its arrays lie on a mesh with explicit axes" if mesh_in_use(arrays).explicit_axes else None
-    )
+def sharded(arrays: Any) -> str | None:
+    is_explicit = mesh_in_use(arrays).explicit_axes
+    return "its arrays lie on a mesh with explicit axes" if is_explicit else None
 
 
 def _unknown(program: Program) -> str | None:
@@ -136,20 +134,7 @@ def _types(*operands: Any, region: Region, batches: Batches) -> list[Any]:
     ]
 
 
-def _vmap(operands: Any, axes: Any, *, region: Region, batches: Batches) -> tuple[Any, Any]:
-    pairs = zip(operands, axes, strict=True)
-    operands = [a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs]
-    batches = tuple(axis is not None for axis in axes), *batches
-    if reason := _sharded(operands):
-        with noting(region.name, reason):
-            results = by_xla(*operands, region=region, batches=batches)
-    else:
-        results = primitive.bind(*operands, region=region, batches=batches)
-    return results, [0] * len(results)
-
-
 primitive = Primitive(REGION)
 primitive.multiple_results = True
 primitive.def_impl(by_xla)
 primitive.def_abstract_eval(_types)
-batching.primitive_batchers[primitive] = _vmap

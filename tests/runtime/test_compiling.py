@@ -27,7 +27,8 @@ from helpers import (
 import jaxgnep as gn
 from jaxgnep._native import choice, kernel, lowering
 from jaxgnep._native.graph import graph
-from jaxgnep._native.llvm import host
+from jaxgnep._native.llvm import assembly, dense, host, instructions, machine_code
+from jaxgnep._native.region import natively
 from jaxgnep._program.measures import peak_bytes
 from jaxgnep._runtime import compiler, notice
 
@@ -129,6 +130,54 @@ def test_native_code_hardly_grows_with_the_arrays(monkeypatch):
     for n in 20, 100:
         assert_close(gn.solve(game, [np.ones(n)]).x, np.full(n, 1 / (n + 1)))
     assert lengths[1] < 1.3 * lengths[0]
+
+
+@needs_native_code
+@pytest.mark.parametrize("jacobian", [jax.jacfwd, pytest.param(jax.jacrev, marks=pytest.mark.slow)])
+def test_the_columns_of_a_jacobian_share_one_factorization(jacobian, kernels):
+    matrix = np.eye(70) + np.diag(np.full(69, 0.3), 1)
+    game = gn.Game([gn.Operator(lambda x, b: matrix @ x[0] - b)])
+    found = jax.jit(jacobian(lambda b: gn.solve(game, [np.zeros(70)], b).x[0]))(np.ones(70))
+    assert_close(found, np.linalg.inv(matrix))
+    assert kernels == [1, 1, choice.lanes(8)]
+
+
+def as_if_on(monkeypatch, cpu, vector_bytes):
+    other = host.host()._replace(cpu=cpu, features="", vector_bytes=vector_bytes)
+    for module in host, assembly, dense, instructions, machine_code:
+        monkeypatch.setattr(module, "host", lambda: other)
+    monkeypatch.setattr(machine_code, "_library", {})
+    monkeypatch.setattr(machine_code, "_routine_text", machine_code._routine_text.__wrapped__)
+
+
+def elementary(x):
+    return natively("test", lambda: jnp.linalg.solve(jnp.eye(9) + jnp.exp(x), jnp.floor(x[0])))
+
+
+@needs_native_code
+def test_a_processor_without_avx(monkeypatch):
+    as_if_on(monkeypatch, "x86-64", 16)
+    x = np.random.default_rng(0).normal(size=(5, 9, 9))
+    expected = np.linalg.solve(np.eye(9) + np.exp(x), np.floor(x[:, 0])[..., None])
+    assert gn.lowerings(jax.vmap(elementary), x) == [("test", True, "2 lanes, 1 thread")]
+    assert_close(jax.jit(jax.vmap(elementary))(x), expected)
+
+
+@needs_native_code
+def test_a_processor_with_avx512_passes_whole_vectors_to_the_library(monkeypatch):
+    """The code is only read, since this processor may not be able to run it."""
+    if host.address_of("_ZGVeN8v_exp") is None:
+        pytest.skip("There is no library of vector mathematics.")
+    as_if_on(monkeypatch, "skylake-avx512", 64)
+    texts = []
+    monkeypatch.setattr(machine_code, "_load", lambda name, objects, all: texts.extend(all))
+    monkeypatch.setattr(machine_code, "_loaded", {})
+    gn.lowerings(jax.vmap(elementary), np.ones((16, 9, 9)))
+    (text,) = [each for each in texts if "_ZGVeN8v_exp" in each]
+    lines = machine_code._machine(1).emit_assembly(host.llvm.parse_assembly(text)).splitlines()
+    call = next(k for k, line in enumerate(lines) if line.strip().startswith("callq"))
+    around = "".join(lines[call - 6 : call + 6])
+    assert "%zmm0" in around and "%ymm" not in around
 
 
 def test_the_switch_leaves_everything_to_xla(monkeypatch, kernels):
@@ -255,10 +304,12 @@ def test_a_game_is_traced_and_compiled_once_however_often_and_hard_it_is_solved(
         return (x[0] - goal) ** 2
 
     game = gn.Game([gn.Player(cost, ineq=lambda x, goal: x[0] ** 2 - goal)])
-    gn.solve(game, [0.0], 4.0)
+    with pytest.warns(RuntimeWarning, match="Not finite"):  # The warning has small programs too.
+        gn.solve(game, [0.0], np.nan)
     with compilations() as built:
         found = [gn.solve(game, [0.0], goal).x[0] for goal in [4.0] * 300 + [0.25, 9.0]]
-        assert gn.solve(game, [0.0], 1e-9).stats.factorizations > 8
+        with pytest.warns(RuntimeWarning, match="The solve failed"):
+            gn.solve(game, [0.0], -1.0)
     assert len(traces) == 1 and not built and gc.isenabled()
     assert_close([found[0], found[-1]], [2.0, 3.0])
 

@@ -5,8 +5,8 @@ import functools
 import hashlib
 import re
 import threading
+from collections import deque
 from collections.abc import Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -19,7 +19,6 @@ from .routines import Variant
 
 COMPILE_EVENT = "/jaxgnep/native/compile"  # For `jax.monitoring`.
 _ROUTINES = routines.ROUTINES | dense.ROUTINES | jacobi.ROUTINES
-_CALLS_SUBTRACT = dense.ROUTINES.keys()
 
 # XLA cannot forget a handler, so code is never unloaded. Equal programs share theirs.
 _loaded: dict[str, Any] = {}
@@ -31,17 +30,14 @@ def handler_for(
     modules: Sequence[Module], called: Iterable[Variant], lanes: int, is_optimised: bool
 ) -> str:
     """The name under which XLA finds it."""
-    variants = {
-        *called,
-        *(v._replace(name="subtract") for v in called if v.name in _CALLS_SUBTRACT),
-    }
+    variants = set(called)
+    variants |= {each._replace(name="subtract") for each in variants if each.name in dense.ROUTINES}
     own = [str(module) for module in modules]
     shared = [_handler_text(lanes), *map(_routine_text, sorted(variants, key=lambda v: v.symbol))]
-    digest = hashlib.sha256(
-        "\0".join([repr((host(), is_optimised)), *own, *shared]).encode()
-    ).hexdigest()
+    everything = "\0".join([repr((host(), is_optimised)), *own, *shared])
+    name = f"jaxgnep_{hashlib.sha256(everything.encode()).hexdigest()[:32]}"
     with _lock:
-        if (name := f"jaxgnep_{digest[:32]}") not in _loaded:
+        if name not in _loaded:
             if (objects := stored.read(name)) is None:
                 objects = _compile(own, shared, is_optimised)
                 stored.write(name, objects)
@@ -63,9 +59,24 @@ def _routine_text(variant: Variant) -> str:
 def _compile(own: list[str], shared: list[str], is_optimised: bool) -> list[bytes]:
     jax.monitoring.record_event(COMPILE_EVENT)
     jobs = [(text, int(is_optimised)) for text in own + shared]
-    new = sorted(set(jobs) - _library.keys(), key=lambda job: -len(job[0]))
-    with ThreadPoolExecutor(usable_cores()) as pool:
-        objects = _library | dict(zip(new, pool.map(lambda job: _object(*job), new), strict=True))
+    objects = dict(_library)
+    waiting = deque(sorted(set(jobs) - objects.keys(), key=lambda job: len(job[0])))
+
+    def work() -> None:
+        while True:
+            try:
+                job = waiting.pop()
+            except IndexError:
+                return
+            objects[job] = _object(*job)
+
+    # A pool of `concurrent.futures` would refuse work once the main thread has ended.
+    helpers = [threading.Thread(target=work) for _ in range(min(usable_cores(), len(waiting)) - 1)]
+    for helper in helpers:
+        helper.start()
+    work()
+    for helper in helpers:
+        helper.join()
     _library.update({job: objects[job] for job in jobs[len(own) :]})
     return [objects[job] for job in jobs]
 
