@@ -4,7 +4,7 @@ VENV ?= $(if $(OLDEST),.venv-oldest,.venv)
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip install -q $(if $(OLDEST),-c $(VENV)/floors.txt)
 
-.PHONY: demo test test-slow lint docs notebooks package bench bench-gpu
+.PHONY: demo test test-xla test-slow lint docs notebooks package bench bench-gpu
 
 demo: $(VENV)/core
 	$(BIN)/jaxgnep collection A.1 A.8 A.10a A.13 A.16a
@@ -13,6 +13,10 @@ demo: $(VENV)/core
 
 test: $(VENV)/dev
 	$(BIN)/pytest -q -n 2 -m "not slow"
+
+# The solvers' tests again, as XLA compiles them.
+test-xla: $(VENV)/dev
+	JAXGNEP_LOWERING=xla $(BIN)/pytest -q -n 2 -m "not slow" tests/solvers tests/core/test_derivatives.py
 
 # For a part: make test-slow FILES="collection docs"
 test-slow: $(VENV)/dev

@@ -101,12 +101,13 @@ def regression(rows):
 
 HEAVY = {
     "constraints": lambda: polytope(50, 210),
-    "params": pytest.param(lambda: regression(10_000), marks=pytest.mark.slow),
-    "aggregative": pytest.param(lambda: gn.games.charging(1000), marks=pytest.mark.slow),
-    "trajectory": pytest.param(lambda: gn.games.merging(20), marks=pytest.mark.slow),
+    "params": lambda: regression(10_000),
+    "aggregative": lambda: gn.games.charging(1000),
+    "trajectory": lambda: gn.games.merging(20),
 }
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("gpu")
 @pytest.mark.parametrize("instance", HEAVY.values(), ids=HEAVY)
 def test_the_default_chunk_fits_the_device_with_its_gradient(instance):
