@@ -3,4 +3,4 @@
 Nothing here knows of games. docs/architecture.md follows a program through its folders.
 """
 
-from . import batching, derivatives, lowering  # noqa: F401  They register a region's rules.
+from . import derivatives, lowering  # noqa: F401  They register a region's rules.

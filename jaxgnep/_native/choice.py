@@ -18,37 +18,41 @@ WHOLE_CALL = "call"  # The name of a region that is all of a call outside any tr
 # `make bench SECTIONS=lowerings` measures both sides of these limits.
 MOST_ENTRIES = {False: 1.5e7, True: 3e7}  # For a lone program, and for a batch.
 
-_DOUBLENESS = {np.dtype(np.float64): 1, np.dtype(np.float32): -1}
+_EXCESS = {np.dtype(np.float64): 1, np.dtype(np.float32): -1}
+_LITTLE_DATA, _LEAST_USES = 1e4, 16  # Entries, and operations for each of any more.
 _PASSES = 8  # What a `while` is taken to make.
-_HIDDEN_BY_PYTHON = 1e6  # Operations.
+_WORTH_OPTIMISING = 1e6  # Operations.
 _WORTH_A_CALL = 2e5  # Operations that repay another thread, or another region.
 
 
 class Size(NamedTuple):
     entries: int  # Of all the arrays that it computes. The time to build a graph follows it.
     work: float  # Operations in one run.
-    doubles: int  # The entries in float64, less those in float32.
+    float64_excess: int  # The entries in float64, less those in float32.
+    data: int = 0  # Entries of its arguments and constants, which every run copies.
 
     @staticmethod
     @once_for_each
     def of(program: Program) -> "Size":
-        entries, work, doubles = Size.of_steps(program, program.steps)
-        given = sum(math.prod(program.shape(slot)) for slot in program.inputs)
-        return Size(entries + given, work, doubles)
+        read = {slot for step in program.steps for slot in step.inputs}
+        given = read.intersection([*program.inputs, *program.constants])
+        data = sum(math.prod(program.shape(slot)) for slot in given)
+        size = Size.of_steps(program, program.steps)
+        return size._replace(entries=size.entries + data, data=data)
 
     @staticmethod
     def of_steps(program: Program, steps: list[Step]) -> "Size":
-        entries, work, doubles = 0, 0.0, 0
+        entries, work, excess = 0, 0.0, 0
         for step in steps:
             if step.outputs and step.kind not in (Kind.COPY, Kind.CUSTOM):
                 own = max(math.prod(program.shape(slot)) for slot in step.outputs)
                 entries, work = entries + own, work + _operations(program, step, own)
-                doubles += own * _DOUBLENESS.get(program.types[step.outputs[0]].dtype, 0)
+                excess += own * _EXCESS.get(program.types[step.outputs[0]].dtype, 0)
             passes = _PASSES if step.name == "while" else step.params.get("length", 1)
             for body in (Size.of(each.program) for each in step.bodies):
-                entries, doubles = entries + body.entries, doubles + body.doubles
+                entries, excess = entries + body.entries, excess + body.float64_excess
                 work += passes * body.work
-        return Size(entries, work, doubles)
+        return Size(entries, work, excess)
 
 
 def _operations(program: Program, step: Step, entries: int) -> int:
@@ -69,15 +73,17 @@ def ruled_out() -> str | None:
     return "the device is not a CPU" if Hardware.current().is_accelerator else host.obstacle()
 
 
-def too_large(size: Size, is_batch: bool) -> str | None:
-    if size.entries <= MOST_ENTRIES[is_batch]:
-        return None
-    return f"its arrays have {size.entries:,} entries, and XLA is faster on so many"
+def why_too_large(size: Size, is_batch: bool) -> str | None:
+    if size.entries > MOST_ENTRIES[is_batch]:
+        return f"its arrays have {size.entries:,} entries, and XLA is faster on so many"
+    if size.data > max(_LITTLE_DATA, size.work / _LEAST_USES):
+        return f"it makes little use of its {size.data:,} entries of data, which XLA need not copy"
+    return None
 
 
 def repays_optimising(name: str, size: Size) -> bool:
     """A `WHOLE_CALL` is made from Python, which takes far longer than a small program does."""
-    return name != WHOLE_CALL or size.work > _HIDDEN_BY_PYTHON
+    return name != WHOLE_CALL or size.work > _WORTH_OPTIMISING
 
 
 def is_worth_sharing(program: Program, common: list[Step]) -> bool:
@@ -88,7 +94,7 @@ def is_worth_sharing(program: Program, common: list[Step]) -> bool:
 
 def layout_for(size: Size, is_batch: bool) -> Layout:
     """A vector of its usual floats fills a register."""
-    itemsize = 8 if size.doubles >= 0 else 4
+    itemsize = 8 if size.float64_excess >= 0 else 4
     return Layout(lanes(itemsize) if is_batch else 1, itemsize)
 
 

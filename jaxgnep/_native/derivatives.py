@@ -20,20 +20,20 @@ _MOST_COPIES = 2**24  # Entries of the cotangents of common operands, over a who
 def _jvp(primals: Any, tangents: Any, *, region: Region, batches: Batches) -> tuple[Any, Any]:
     """The tangents have a region to themselves, so that reverse mode can set them apart."""
     results = primitive.bind(*primals, region=region, batches=batches)
-    moving = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+    nonzero = [k for k, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
     real = [k for k, result in enumerate(results) if eqx.is_inexact_array(result)]
 
     def of_member(*given: Array) -> list[Array]:
         at, along = given[: len(primals)], given[len(primals) :]
-        function = partial(_restricted, jaxpr_as_fun(region.jaxpr), at, moving, real)
+        function = partial(_restricted, jaxpr_as_fun(region.jaxpr), at, nonzero, real)
         return natively(
-            "derivative", lambda: jax.jvp(function, [at[k] for k in moving], list(along))[1]
+            "derivative", lambda: jax.jvp(function, [at[k] for k in nonzero], list(along))[1]
         )
 
     found = {}
-    if moving and real:
-        wider = tuple(flags + tuple(flags[k] for k in moving) for flags in batches)
-        moves = mapped(of_member, wider)(*primals, *(tangents[k] for k in moving))
+    if nonzero and real:
+        wider = tuple(flags + tuple(flags[k] for k in nonzero) for flags in batches)
+        moves = mapped(of_member, wider)(*primals, *(tangents[k] for k in nonzero))
         found = dict(zip(real, moves, strict=True))
     zeros = (ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results)
     return results, [found.get(k, zero) for k, zero in enumerate(zeros)]
@@ -42,16 +42,16 @@ def _jvp(primals: Any, tangents: Any, *, region: Region, batches: Batches) -> tu
 def _transpose(cotangents: Any, *operands: Any, region: Region, batches: Batches) -> list[Any]:
     linear = [k for k, operand in enumerate(operands) if ad.is_undefined_primal(operand)]
     known = [k for k in range(len(operands)) if k not in linear]
-    pulling = [k for k, cotangent in enumerate(cotangents) if not isinstance(cotangent, ad.Zero)]
-    given = [operands[k] for k in known] + [cotangents[k] for k in pulling]
+    nonzero = [k for k, cotangent in enumerate(cotangents) if not isinstance(cotangent, ad.Zero)]
+    given = [operands[k] for k in known] + [cotangents[k] for k in nonzero]
     types = [each.aval if k in linear else jax.typeof(each) for k, each in enumerate(operands)]
-    if not pulling:
+    if not nonzero:
         return [None] * len(operands)
 
     def transposed(function: Callable[..., Any], types: Sequence[Any], *given: Array) -> Any:
         at = dict(zip(known, given, strict=False))
         whole = partial(
-            _restricted, function, [at.get(k) for k in range(len(types))], linear, pulling
+            _restricted, function, [at.get(k) for k in range(len(types))], linear, nonzero
         )
         return jax.linear_transpose(whole, *(types[k] for k in linear))(list(given[len(known) :]))
 
@@ -69,7 +69,7 @@ def _transpose(cotangents: Any, *operands: Any, region: Region, batches: Batches
             found = transposed(partial(by_xla, region=region, batches=batches), types, *given)
     else:
         narrower = tuple(
-            tuple(flags[k] for k in known) + (True,) * len(pulling) for flags in batches
+            tuple(flags[k] for k in known) + (True,) * len(nonzero) for flags in batches
         )
         pairs = zip(mapped(of_member, narrower)(*given), common, strict=True)
         found = [each.sum(axes) if axes else each for each, axes in pairs]

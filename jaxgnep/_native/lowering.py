@@ -10,30 +10,32 @@ from jax.interpreters import mlir
 from jaxtyping import Array
 
 from .._transforms.hardware import usable_cores
-from .._transforms.tracing import unhindered
+from .._transforms.tracing import with_gc_paused
 from . import choice
 from .explanation import noting
 from .graph.graph import TooManyCells
 from .kernel import Kernel
 from .region import Batches, Region, batch_shape, by_xla, primitive
+from .sharing import with_shared_work
 
 
 def _lower(is_for_cpu: bool, context: Any, *operands: Any, region: Region, batches: Batches) -> Any:
     module, batch = context.module_context, batch_shape(context.avals_in, batches)
-    devices, is_batch = _independent_devices(module.axis_context), math.prod(batch) > 1
-    reason = choice.ruled_out() or choice.too_large(region.size, is_batch)
+    devices = _independent_devices(module.axis_context)
     if not is_for_cpu:
-        reason = "the device is not a CPU"
+        reason: str | None = "the device is not a CPU"
     elif module.lowering_parameters.for_export:
         reason = "it is being exported"
     elif devices is None:
         reason = "XLA shares it among several devices"
+    else:
+        reason = choice.ruled_out() or choice.why_too_large(region.size, math.prod(batch) > 1)
     if reason is None:
         try:
             cores = max(1, usable_cores() // (devices or 1))
-            function = _native_function(region, batches, batch, cores)
-        except TooManyCells:
-            reason = "its sorts or products are too large"
+            function = with_shared_work(region, batches) or _call(region, batches, batch, cores)
+        except TooManyCells as error:
+            reason = f"it has over {error.args[0]:,} operations on single numbers"
     if reason is not None:
         function = noting(region.name, reason)(partial(by_xla, region=region, batches=batches))
     return mlir.lower_fun(function)(context, *operands)
@@ -46,7 +48,7 @@ def _independent_devices(axes: Any) -> int | None:
     return 1 if getattr(axes, "num_devices", None) == 1 else None
 
 
-def _native_function(
+def _call(
     region: Region, batches: Batches, batch: tuple[int, ...], cores: int
 ) -> Callable[..., list[Array]]:
     levels = [
@@ -58,7 +60,7 @@ def _native_function(
     is_optimised = choice.repays_optimising(region.name, region.size)
     if (key := (is_batched, layout)) not in region.kernels:
         build = partial(Kernel.of, region.program, is_batched, layout, is_optimised)
-        region.kernels[key] = unhindered(build)
+        region.kernels[key] = with_gc_paused(build)
     threads = choice.threads(region.size, -(-rows // layout.lanes), cores)
 
     def spread(operand: Array, own: list[int]) -> Array:

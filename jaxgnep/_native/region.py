@@ -1,4 +1,7 @@
-"""A part of a program, as one primitive that is lowered to native code, or else by XLA."""
+"""A part of a program, as one primitive that is lowered to native code, or else by XLA.
+
+`vmap` only notes its axis, which becomes the lanes.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -7,14 +10,16 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.interpreters import batching
 from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
 from .._program.flat import Program
 from .._program.table import REGION, Jaxpr
 from .._transforms.meshes import mesh_in_use
-from .._transforms.tracing import is_traced, unhindered
+from .._transforms.tracing import is_traced, with_gc_paused
 from . import choice
 from .explanation import noting
 from .kernel import Kernel
@@ -45,7 +50,7 @@ def natively(name: str, function: Callable[[], T], is_constant: bool = False) ->
     if (reason := choice.ruled_out()) is not None:
         with noting(name, reason):
             return function()
-    return unhindered(partial(_as_region, name, function, is_constant))
+    return with_gc_paused(partial(_as_region, name, function, is_constant))
 
 
 def _as_region(name: str, function: Callable[[], T], is_constant: bool) -> T:
@@ -54,10 +59,10 @@ def _as_region(name: str, function: Callable[[], T], is_constant: bool) -> T:
     jaxpr = _with_arguments(closed)
     program = Program.of(jaxpr)
     reason = (
-        sharded((given, closed.consts))
-        or _unknown(program)
+        why_sharded((given, closed.consts))
+        or _why_unknown(program)
         or ("it has a side effect" if jaxpr.effects else None)
-        or choice.too_large(choice.Size.of(program), is_batch=True)
+        or choice.why_too_large(choice.Size.of(program), is_batch=True)
     )
     given = jax.lax.stop_gradient(given) if is_constant else given
     if reason is None and jaxpr.out_avals:
@@ -99,12 +104,12 @@ def _with_arguments(closed: Jaxpr) -> Jaxpr:
     return ClosedJaxpr(body, list(known.values()))
 
 
-def sharded(arrays: Any) -> str | None:
+def why_sharded(arrays: Any) -> str | None:
     is_explicit = mesh_in_use(arrays).explicit_axes
     return "its arrays lie on a mesh with explicit axes" if is_explicit else None
 
 
-def _unknown(program: Program) -> str | None:
+def _why_unknown(program: Program) -> str | None:
     return (found := obstacle(program)) and f"there is no native code for {found}"
 
 
@@ -134,7 +139,20 @@ def _types(*operands: Any, region: Region, batches: Batches) -> list[Any]:
     ]
 
 
+def _vmap(operands: Any, axes: Any, *, region: Region, batches: Batches) -> tuple[Any, Any]:
+    pairs = zip(operands, axes, strict=True)
+    operands = [a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs]
+    batches = tuple(axis is not None for axis in axes), *batches
+    if reason := why_sharded(operands):
+        with noting(region.name, reason):
+            results = by_xla(*operands, region=region, batches=batches)
+    else:
+        results = primitive.bind(*operands, region=region, batches=batches)
+    return results, [0] * len(results)
+
+
 primitive = Primitive(REGION)
 primitive.multiple_results = True
 primitive.def_impl(by_xla)
 primitive.def_abstract_eval(_types)
+batching.primitive_batchers[primitive] = _vmap

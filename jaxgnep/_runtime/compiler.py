@@ -11,7 +11,7 @@ from .._native.choice import WHOLE_CALL
 from .._native.region import natively
 from .._transforms.hardware import Hardware, building_for
 from .._transforms.meshes import on_their_mesh
-from .._transforms.tracing import is_transformed, unhindered
+from .._transforms.tracing import is_transformed, with_gc_paused
 from .notice import begin_wait, noticing_long_waits
 
 P = ParamSpec("P")
@@ -31,7 +31,7 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
     def traced(hardware: Hardware, *args: Any, **kwargs: Any) -> T:
         begin_wait()
         with jax.default_matmul_precision("highest"), building_for(hardware):
-            return unhindered(functools.partial(on_their_mesh, function, *args, **kwargs))
+            return with_gc_paused(functools.partial(on_their_mesh, function, *args, **kwargs))
 
     def whole(hardware: Hardware, *args: Any, **kwargs: Any) -> T:
         with building_for(hardware):

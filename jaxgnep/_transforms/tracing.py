@@ -45,7 +45,7 @@ def untransformed(function: Callable[..., T], *arguments: Any) -> T:
         return pool.submit(call).result()
 
 
-def unhindered(function: Callable[[], T]) -> T:
+def with_gc_paused(function: Callable[[], T]) -> T:
     """`function()`, for work such as tracing, which CPython's memory management slows by a third.
 
     Its garbage collector would go through the many new objects in vain. And it keeps frames in

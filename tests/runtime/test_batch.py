@@ -125,13 +125,16 @@ def test_bad_input(params, options, cause):
 
 
 WORKER = """
-import sys, jax, numpy as np
+import os, sys, jax, numpy as np
+if int(sys.argv[2]) and hasattr(os, "sched_setaffinity"):  # Hosts may differ in their cores.
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 jax.config.update("jax_enable_x64", True)
 jax.distributed.initialize(sys.argv[1], 2, int(sys.argv[2]), coordinator_bind_address=sys.argv[1])
 import jaxgnep as gn
 from runtime.test_batch import DUOPOLY, markets
 assert jax.device_count() == 2 * jax.local_device_count()
 np.save(sys.argv[3], gn.solve_batch(DUOPOLY, [0, 0], markets(600), chunk_size=4).x)
+assert gn.solve_batch(DUOPOLY, [0, 0], markets(10_000)).success.all()
 """
 
 

@@ -139,7 +139,16 @@ def test_the_columns_of_a_jacobian_share_one_factorization(jacobian, kernels):
     game = gn.Game([gn.Operator(lambda x, b: matrix @ x[0] - b)])
     found = jax.jit(jacobian(lambda b: gn.solve(game, [np.zeros(70)], b).x[0]))(np.ones(70))
     assert_close(found, np.linalg.inv(matrix))
-    assert kernels == [1, 1, choice.lanes(8)]
+    assert kernels[:2] == [1, 1]  # The solve, and then the factorization.
+
+
+@needs_native_code
+def test_shared_work_does_not_hinder_a_second_derivative(monkeypatch, kernels):
+    monkeypatch.setattr(choice, "_WORTH_A_CALL", 1)
+    game = gn.Game([gn.Player(lambda x, p: x[0] ** 2 / 2 - p[0] ** 2 * p[1] * x[0])])
+    hessian = jax.jacrev(jax.jacfwd(lambda p: gn.solve(game, [0.0], p).x[0]))
+    assert_close(jax.jit(hessian)(np.array([2.0, 3.0])), [6.0, 4.0, 4.0, 0.0])
+    assert len(kernels) > 2
 
 
 def as_if_on(monkeypatch, cpu, vector_bytes):
@@ -201,19 +210,25 @@ def test_xla_takes_what_is_unknown_or_large_and_says_why():
     gamma = gn.Game(DUOPOLY.players, shared_ineq=lambda x, p: jax.lax.lgamma(x[0]) - p["cap"])
     assert "gamma`" in reason(output, 8.0, gamma)
     assert "`debug_callback`" in reason(lambda: gn.solve(DUOPOLY, [0, 0], MARKET, log=True))
-    assert "entries" in reason(gn.solve, *gn.games.charging(2000))
+    assert "XLA is faster" in reason(gn.solve, *gn.games.charging(2000))
+    looking_up = gn.Game([gn.Player(lambda x, p: (x[0] - p[0][p[1]]) ** 2)])
+    assert "little use" in reason(gn.solve, looking_up, [0.0], (np.ones(10**6), np.int32(5)))
 
 
 @needs_native_code
-def test_xla_takes_a_graph_whose_addresses_would_not_fit(monkeypatch, kernels):
-    monkeypatch.setattr(graph, "_MOST_BYTES", 10_000)
-    assert gn.lowerings(output, 8.0) == [("solve", False, "its sorts or products are too large")]
+def test_xla_takes_a_graph_that_turns_out_too_large(monkeypatch, kernels):
+    monkeypatch.setattr(graph, "_MOST_CELLS", 1000)
+    assert gn.lowerings(output, 8.0) == [
+        ("solve", False, "it has over 1,000 operations on single numbers")
+    ]
 
 
 @needs_native_code
 def test_an_exported_program_holds_no_native_code():
     assert "jaxgnep_" in jax.jit(output).lower(8.0).as_text()
     assert "@jaxgnep_" not in jax.export.export(jax.jit(output))(8.0).mlir_module()
+    caps = jax.ShapeDtypeStruct(jax.export.symbolic_shape("games"), float)
+    assert "@jaxgnep_" not in jax.export.export(jax.jit(jax.vmap(output)))(caps).mlir_module()
 
 
 @needs_native_code

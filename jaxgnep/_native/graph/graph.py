@@ -16,12 +16,14 @@ from .nodes import BOOL, DTYPES, Cells, Map, Node, Operation
 
 _COMPARISONS = {"eq", "ge", "gt", "le", "lt", "ne"}
 _ON_BOOLEANS = {"add": "or", "add_any": "or", "max": "or", "min": "and", "mul": "and"}
-_MOST_BYTES = 2**30
+# Twice as many in a batch. More would take longer to build than XLA does. This also keeps their
+# addresses within the 32 bits that a table has for them.
+_MOST_CELLS = 3_000_000
 _CODES = {dtype: code for code, dtype in enumerate(DTYPES)}
 
 
 class TooManyCells(Exception):
-    """Their addresses might not fit the 32 bits that a table has for them."""
+    """Its argument is the limit."""
 
 
 class Graph:
@@ -174,8 +176,8 @@ class Graph:
 
     def _reserve(self, size: int, code: int, depth: int) -> int:
         first, self.size = self.size, self.size + size
-        if 8 * self.lanes * self.size > _MOST_BYTES:
-            raise TooManyCells
+        if self.size > (most := _MOST_CELLS * min(self.lanes, 2)):
+            raise TooManyCells(most)
         if self.size > self.codes.size:
             for name in "codes", "known", "bits", "depths":
                 setattr(self, name, np.pad(getattr(self, name), (0, self.size + 2**14)))

@@ -6,8 +6,10 @@ import warnings
 from typing import Any
 
 import jax
-from jax._src.lru_cache import LRUCache
 
+from ..._transforms.optional import find
+
+_Cache = find("jax._src.lru_cache.LRUCache")
 _CHECKSUM = hashlib.sha256().digest_size
 
 
@@ -31,10 +33,10 @@ def write(name: str, objects: list[bytes]) -> None:
 def _using_the_cache(method: str, *arguments: Any) -> Any:
     """As in JAX, a cache that fails gives a warning, and the work is done without it."""
     config: Any = jax.config
-    if not (config.jax_enable_compilation_cache and config.jax_compilation_cache_dir):
+    if not (_Cache and config.jax_enable_compilation_cache and config.jax_compilation_cache_dir):
         return None
     try:
-        cache = LRUCache(
+        cache = _Cache(
             config.jax_compilation_cache_dir, max_size=config.jax_compilation_cache_max_size
         )
         return getattr(cache, method)(*arguments)

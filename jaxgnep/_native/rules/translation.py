@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._program.flat import Program, Step, once_for_each
 from ..._program.moves import move
-from ..._program.table import Kind
+from ..._program.table import REGION, Kind
 from ..graph.graph import Graph
 from ..graph.nodes import DTYPES, Cells, Transfer
 from . import control, entrywise, factorizations, indexing, powers, products, reductions
@@ -53,7 +53,7 @@ def obstacle(program: Program) -> str | None:
     slots = set(program.outputs)
     for step in program.steps:
         if isinstance(step.rule, str):
-            return step.rule
+            return "a batch of solves within it" if step.name == REGION else step.rule
         if _rule(step) is None:
             return f"`{step.name}`"
         if step.name == "pow" and not jnp.issubdtype(

@@ -10,13 +10,15 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
 from ..._solution import Solution
-from ..._transforms.hardware import default_device
+from ..._transforms.hardware import default_device, usable_cores
 from ..compiler import compiled
 from ..threads import map_in_threads, usable_threads
 from .members import Leaves
 from .placement import put, sharding_of
 from .sizing import Block, Needs, default_chunk, shapes_of
 from .spread import on_devices
+
+_CORES_OF_A_HOST = 16  # What several are taken to have, since all must choose the same block.
 
 
 def in_blocks(
@@ -26,7 +28,11 @@ def in_blocks(
     needs = _needs(shapes_of(batched, 1), shapes_of(common), mesh)
     queues = mesh.size if needs.can_be_shared_out else 1
     if needs.native_work:
-        threads, block = 1, Block.in_lanes(needs, needs.native_work, chunk, -(-size // queues))
+        cores = _CORES_OF_A_HOST if mesh.is_multi_process else usable_cores()
+        threads, block = (
+            1,
+            Block.in_lanes(needs, needs.native_work, chunk, -(-size // queues), cores),
+        )
     else:
         chunk = chunk or default_chunk(needs, may_be_differentiated=False)
         threads = min(_most_threads(needs, mesh), max(1, -(-size // (chunk * queues))))

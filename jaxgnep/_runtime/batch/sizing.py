@@ -10,7 +10,7 @@ from jax.sharding import AbstractMesh
 from ..._linalg.dense import DenseJacobian
 from ..._program.calls import may_call_lapack
 from ..._program.measures import nbytes, peak_bytes
-from ..._transforms.hardware import Hardware, usable_cores
+from ..._transforms.hardware import Hardware
 from ..._transforms.meshes import fits_shard_map, on_the_mesh
 from ..task import Lowered
 from .lanes import native_work
@@ -29,6 +29,7 @@ _MOST_CHUNKS, _MOST_GAMES = 64, 2**17  # In a block. More would save no time.
 _BLOCK = 2**28  # Bytes, unless one chunk is more.
 _NEGLIGIBLE = 2**24  # Compiling a program for a smaller block would itself take these bytes.
 _WORK_FOR_A_CORE, _FEWEST_FOR_A_CORE, _MOST_FOR_A_CORE = 4e9, 32, 2048  # In a block of native code.
+_PADDING = 2**22  # Bytes of such a block that are quick to copy, even if most of it is empty.
 _LADDER = 4  # Smaller blocks differ by this factor, so that there are few programs.
 
 
@@ -96,14 +97,13 @@ class Block(NamedTuple):
     capacity: int
 
     @staticmethod
-    def in_lanes(needs: Needs, work: float, chunk: int | None, games: int) -> "Block":
+    def in_lanes(needs: Needs, work: float, chunk: int | None, games: int, cores: int) -> "Block":
         """It takes a fraction of a second, so that progress shows and Ctrl-C is heard."""
-        cores = usable_cores()
         each = max(_FEWEST_FOR_A_CORE, min(_MOST_FOR_A_CORE, int(_WORK_FOR_A_CORE / work)))
         most = _MOST_CHUNKS * chunk if chunk else _power_of_two(each) * cores
         capacity = min(most, _power_of_two(_BLOCK // needs.stored))
         # Another size of block shares the native code, and so is quick to compile.
-        while capacity >= 2 * games and capacity > 1 and capacity * needs.stored > _CACHE:
+        while capacity >= 2 * games and capacity > 1 and capacity * needs.stored > _PADDING:
             capacity = -(-capacity // 2)
         return Block(None, capacity)
 

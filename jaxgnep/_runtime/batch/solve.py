@@ -36,8 +36,8 @@ def solve_batch(
 ) -> Solution:
     """Solve many games, and return what `jax.vmap` of `solve` would.
 
-    Unlike under `vmap`, easy games do not wait for hard ones, working memory is that of one
-    chunk, and all cores, devices and hosts take part. Outside a transformation, batches of most
+    Easy games do not wait for hard ones, working memory does not grow with the batch, and all
+    cores, devices and hosts take part. Outside a transformation, batches of most
     sizes share their compiled programs. It also works under `jit` and `grad`.
 
     Args:
@@ -50,8 +50,9 @@ def solve_batch(
         solver: As in `solve`.
         tol: As in `solve`.
         throw: As in `solve`, if any game fails.
-        chunk_size: The number of games that a device solves side by side. By default it follows
-            the memory that a game needs and that a device has.
+        chunk_size: The number of games that a device solves side by side, where XLA compiles the
+            batch. By default it follows the memory that a game needs and that a device has. For
+            native code it only sets the size of the blocks that the host hands over.
         devices: Those that solve the batch and hold its results. By default the results are where
             the inputs were, and the devices of their mesh solve. If they have no mesh, then
             outside a transformation all of `jax.devices()` do. With several hosts, every process

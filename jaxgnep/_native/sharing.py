@@ -1,32 +1,27 @@
-"""A region under `vmap`, which only notes its axis. That becomes the lanes."""
+"""Work that all members of a batch have in common, such as the factorization behind a Jacobian."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
-from jax.interpreters import batching
 from jaxtyping import Array
 
 from .._program.flat import Program, Slot, Step
 from . import choice
-from .explanation import noting
-from .region import Batches, Region, by_xla, mapped, natively, primitive, sharded
+from .region import Batches, Region, mapped, natively
 
 
-def _vmap(operands: Any, axes: Any, *, region: Region, batches: Batches) -> tuple[Any, Any]:
-    pairs = zip(operands, axes, strict=True)
-    operands = [a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs]
-    batches = tuple(axis is not None for axis in axes), *batches
-    common, own = _divided(region.program, batches[0])
-    if reason := sharded(operands):
-        with noting(region.name, reason):
-            results = by_xla(*operands, region=region, batches=batches)
-    elif choice.is_worth_sharing(region.program, common):
-        results = mapped(partial(_in_two_regions, region, common, own), batches)(*operands)
-    else:
-        results = primitive.bind(*operands, region=region, batches=batches)
-    return results, [0] * len(results)
+def with_shared_work(region: Region, batches: Batches) -> Callable[..., Any] | None:
+    """The region as two, if that is worth it along one of its axes.
+
+    The first may mix tangents with other values, so this must wait until the region is lowered.
+    """
+    for flags in batches:
+        common, own = _divided(region.program, flags)
+        if choice.is_worth_sharing(region.program, common):
+            return mapped(partial(_in_two_regions, region, common, own), batches)
+    return None
 
 
 def _divided(program: Program, is_batched: Sequence[bool]) -> tuple[list[Step], list[Step]]:
@@ -43,7 +38,6 @@ def _divided(program: Program, is_batched: Sequence[bool]) -> tuple[list[Step], 
 
 
 def _in_two_regions(region: Region, common: list[Step], own: list[Step], *operands: Array) -> Any:
-    """So the columns of a Jacobian share one factorization."""
     program = region.program
     values = program.constants | dict(zip(program.inputs, operands, strict=True))
     read = {*program.outputs, *(slot for step in own for slot in step.inputs)}
@@ -58,6 +52,3 @@ def _run(steps: list[Step], given: dict[Slot, Any], wanted: list[Slot]) -> list[
     for step in steps:
         values |= zip(step.outputs, step(*(values[slot] for slot in step.inputs)), strict=True)
     return [jnp.asarray(values[slot]) for slot in wanted]
-
-
-batching.primitive_batchers[primitive] = _vmap
