@@ -6,9 +6,11 @@ PIP := $(BIN)/pip install -q $(if $(OLDEST),-c $(VENV)/floors.txt)
 
 .PHONY: demo test test-xla test-slow lint docs notebooks package bench bench-gpu
 
+# Compiling keeps one core busy, so the applied models are solved beside the paper's games.
 demo: $(VENV)/core
-	$(BIN)/jaxgnep collection A.1 A.8 A.10a A.13 A.16a
-	$(BIN)/jaxgnep applied
+	$(BIN)/jaxgnep applied >$(VENV)/applied.txt & \
+		$(BIN)/jaxgnep collection A.1 A.8 A.10a A.13 A.16a && wait $$!; \
+		status=$$?; cat $(VENV)/applied.txt; exit $$status
 	$(BIN)/jaxgnep batch
 
 test: $(VENV)/dev

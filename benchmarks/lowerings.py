@@ -1,8 +1,9 @@
 """Native code against XLA, on both sides of the size at which the library turns to XLA."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,7 +13,7 @@ from structures import monotone
 
 import jaxgnep as gn
 from jaxgnep._native import choice
-from jaxgnep._native.region import regions_of
+from jaxgnep._native.graph import graph
 
 
 def _linear_quadratic(n: int) -> gn.games.Instance:
@@ -23,13 +24,13 @@ def _linear_quadratic(n: int) -> gn.games.Instance:
 # The kind of game, its size, and how many there are of it.
 _CASES = [
     ("dense", 100, 1),
-    ("dense", 400, 1),
+    ("dense", 260, 1),
     ("dense", 200, 16),
     ("lane change", 50, 1),
-    ("lane change", 200, 1),
-    ("charging", 30, 1),
-    ("charging", 200, 1),
-    ("charging", 200, 16),
+    ("lane change", 150, 1),
+    ("charging", 15, 1),
+    ("charging", 90, 1),
+    ("charging", 50, 16),
 ]
 _KINDS = {
     "dense": _linear_quadratic,
@@ -38,15 +39,22 @@ _KINDS = {
 }
 
 
+def _call(kind: str, size: int, count: int) -> tuple[Callable[[Any], gn.Solution], Any]:
+    game, x0, params = _KINDS[kind](size)
+    if count == 1:
+        return partial(gn.solve, game, x0), params
+    return partial(gn.solve_batch, game, x0), stack([params] * count)
+
+
 def by_size() -> Iterator[Row]:
     for kind, size, count in _CASES:
-        (entries, first, later), (_, xla_first, xla_later) = (
+        (first, later), (xla_first, xla_later) = (
             in_new_process(__file__, kind, size, count, env=environment(**{choice.SWITCH: how}))
             for how in ("auto", "xla")
         )
-        chosen = "XLA" if entries > choice.MOST_ENTRIES[count > 1] else "native"
+        is_native = all(each.is_native for each in gn.lowerings(*_call(kind, size, count)))
         detail = (
-            f"{entries / 1e6:.2g} million entries, so {chosen}; {1e3 * later:.3g} ms against "
+            f"{'native code' if is_native else 'XLA'} is chosen; {1e3 * later:.3g} ms against "
             f"{1e3 * xla_later:.3g}; first call {first:.1f} s against {xla_first:.1f}"
         )
         work = f"{kind.capitalize()}, {size}" + f", batch of {count}" * (count > 1)
@@ -56,10 +64,7 @@ def by_size() -> Iterator[Row]:
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     choice.MOST_ENTRIES.update({False: np.inf, True: np.inf})
-    (game, x0, params), count = _KINDS[sys.argv[1]](int(sys.argv[2])), int(sys.argv[3])
-    call = partial(gn.solve, game, x0, params, throw=True)
-    if count > 1:
-        call = partial(gn.solve_batch, game, x0, stack([params] * count), throw=True)
-    first, *later = (once(call)[1] for _ in range(4))
-    regions = regions_of(jax.make_jaxpr(lambda: gn.solve(game, x0, params))())
-    print(sum(region.size.entries for region in regions), first, min(later))
+    graph.MOST_CELLS *= 10
+    solve, params = _call(sys.argv[1], *map(int, sys.argv[2:]))
+    first, *later = (once(lambda: solve(params, throw=True))[1] for _ in range(6))
+    print(first, min(later))

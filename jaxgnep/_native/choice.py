@@ -15,7 +15,7 @@ from .llvm.routines import Layout
 SWITCH = "JAXGNEP_LOWERING"
 WHOLE_CALL = "call"  # The name of a region that is all of a call outside any transformation.
 
-# `make bench SECTIONS=lowerings` measures both sides of these limits.
+# A larger program would pass `graph.MOST_CELLS`, and is spared the attempt.
 MOST_ENTRIES = {False: 1.5e7, True: 3e7}  # For a lone program, and for a batch.
 
 _EXCESS = {np.dtype(np.float64): 1, np.dtype(np.float32): -1}

@@ -217,7 +217,7 @@ def test_xla_takes_what_is_unknown_or_large_and_says_why():
 
 @needs_native_code
 def test_xla_takes_a_graph_that_turns_out_too_large(monkeypatch, kernels):
-    monkeypatch.setattr(graph, "_MOST_CELLS", 1000)
+    monkeypatch.setattr(graph, "MOST_CELLS", 1000)
     assert gn.lowerings(output, 8.0) == [
         ("solve", False, "it has over 1,000 operations on single numbers")
     ]

@@ -16,9 +16,9 @@ from .nodes import BOOL, DTYPES, Cells, Map, Node, Operation
 
 _COMPARISONS = {"eq", "ge", "gt", "le", "lt", "ne"}
 _ON_BOOLEANS = {"add": "or", "add_any": "or", "max": "or", "min": "and", "mul": "and"}
-# Twice as many in a batch. More would take longer to build than XLA does. This also keeps their
-# addresses within the 32 bits that a table has for them.
-_MOST_CELLS = 3_000_000
+# Twice as many in a batch. On more, XLA's code is the faster: `make bench SECTIONS=lowerings`.
+# This also keeps their addresses within the 32 bits that a table has for them.
+MOST_CELLS = 3_000_000
 _CODES = {dtype: code for code, dtype in enumerate(DTYPES)}
 
 
@@ -176,7 +176,7 @@ class Graph:
 
     def _reserve(self, size: int, code: int, depth: int) -> int:
         first, self.size = self.size, self.size + size
-        if self.size > (most := _MOST_CELLS * min(self.lanes, 2)):
+        if self.size > (most := MOST_CELLS * min(self.lanes, 2)):
             raise TooManyCells(most)
         if self.size > self.codes.size:
             for name in "codes", "known", "bits", "depths":
