@@ -17,6 +17,7 @@ from ._model.aggregative import AggregativeGame
 from ._model.game import Game
 from ._model.layout import Multipliers
 from ._model.players import Operator, Owners, Player, Population
+from ._model.trajectory import Rows as _Rows
 from ._model.trajectory import (
     SharedState,
     Trajectory,
@@ -25,11 +26,16 @@ from ._model.trajectory import (
     TrajectoryPopulation,
 )
 from ._native.explanation import Lowering, lowerings
+from ._runtime import exporting as _exporting
 from ._runtime.batch.solve import solve_batch
 from ._runtime.solve import solve
 from ._solution import History, Residuals, Solution, Stats, Status
 from ._solvers.accelerated import AcceleratedALM
 from ._solvers.alm import ALM
+
+_exporting.register_statuses()
+_exporting.register(Solution, Multipliers, Residuals, Stats, History, Trajectory, _Rows, Rollout)
+_exporting.register(BestResponse, ErrorBound, Feedback, Monotonicity, Sensitivity, Verification)
 
 __all__ = [
     "ALM",

@@ -9,11 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ._frame import as_frame
 from ._transforms.tracing import is_traced
 
 
 class Status(eqx.Enumeration):
-    """Why a solve ended. Compare with `==`. `Solution.message` puts it in words."""
+    """Why a solve ended. Compare with `==`. `Solution.message` puts it in words.
+
+    Attributes:
+        solved: The residuals meet the tolerance.
+        step_limit: The solver ran out of steps.
+        stalled: It came no nearer to a solution, or found only saddles.
+        infeasible: A violation is left that no player can lessen by a small move.
+        diverged: The strategies grew without limit.
+        not_finite: A function or its derivative gave NaN or infinity.
+
+    Examples:
+        >>> bool(gn.solve(game, x0, params).status == gn.Status.solved)
+        True
+    """
 
     solved: Any = "Solved: the residuals meet the tolerance."
     step_limit: Any = (
@@ -49,7 +63,8 @@ class Report(eqx.Module):
     def __repr__(self) -> str:
         if not is_concrete(self):
             return eqx.tree_pformat(self)
-        parts = [f"{field.name}={format_tree(getattr(self, field.name))}" for field in fields(self)]
+        names = [field.name for field in fields(self) if field.repr]
+        parts = [f"{name}={format_tree(getattr(self, name))}" for name in names]
         return f"{type(self).__name__}({', '.join(parts)})"
 
 
@@ -63,6 +78,10 @@ class Residuals(Report):
         feasibility: The paper's R_f, the largest violation of a constraint.
         optimality: R_o, the largest entry of a player's Lagrangian gradient.
         complementarity: R_c, the largest of the players' sums of multiplier times constraint.
+
+    Examples:
+        >>> bool(gn.solve(game, x0, params).residuals.largest <= 1e-8)
+        True
     """
 
     feasibility: Float[Array, "..."]
@@ -83,6 +102,10 @@ class Stats(Report):
         inner_steps: For `ALM`, Levenberg-Marquardt steps. For the default solver, points tried.
         factorizations: Linear systems factorised, in all phases.
         rho_max: The largest penalty. For the default solver, that of its safeguard.
+
+    Examples:
+        >>> bool(gn.solve(game, x0, params).stats.factorizations < 20)
+        True
     """
 
     outer_steps: Int[Array, "..."]
@@ -103,6 +126,11 @@ class History(Report):
         phase: 0 for a Newton or interior-point step, 1 for an augmented Lagrangian step, 2 for
             a pure penalty step, which looks for the point of least violation. Padded with -1.
         length: The number of entries.
+
+    Examples:
+        >>> history = gn.solve(game, x0, params, history=True).history
+        >>> bool(history.residuals.largest[history.length - 1] <= 1e-8)
+        True
     """
 
     residuals: Residuals
@@ -123,6 +151,11 @@ class Solution(eqx.Module):
         residuals: The `Residuals` at `x`.
         stats: The `Stats` of the solve.
         history: A `History` if `solve` was asked for one, else `None`.
+
+    Examples:
+        >>> solution = gn.solve(game, x0, params)
+        >>> print(solution.success, solution.message)
+        True Solved: the residuals meet the tolerance.
     """
 
     x: PyTree
@@ -137,6 +170,33 @@ class Solution(eqx.Module):
     def message(self) -> str:
         """The status, with what to try. For a batch, how many solves ended in each way."""
         return describe(self.status)
+
+    def to_frame(self, *, multipliers: bool = False, status: bool = False) -> Any:
+        """A tidy pandas table, with one row for each number. It needs pandas.
+
+        Args:
+            multipliers: Add rows for the multipliers, and a column `kind`, which is `"strategy"`
+                or `"multiplier"`. A multiplier that all players share has no `player`.
+            status: Add a column with the name of each game's `Status`.
+
+        Returns:
+            A `DataFrame` with the columns `player`, `name`, `index` and `value`, and first `game`
+                for a batch. `name` is the array's place in a strategy, or `"x"` if that is one
+                array. `index` is an integer, or a tuple if the array has several axes. For a
+                population the first of those is the member.
+
+        Examples:
+            >>> game = gn.Game({"farm": gn.Player(lambda x, goal: (x["farm"] - goal) ** 2)})
+            >>> gn.solve_batch(game, {"farm": 0.0}, np.array([2.0, 3.0])).to_frame().round(3)
+               game player name  index  value
+            0     0   farm    x      0    2.0
+            1     1   farm    x      0    3.0
+        """
+        if not is_concrete(self):
+            raise TypeError("`to_frame` needs values. Call it outside `jit`, `vmap` and `grad`.")
+        (numbers,) = jax.tree.leaves(self.status)
+        names = np.asarray(np.array(STATUSES)[np.asarray(numbers)])
+        return as_frame(self.x, self.multipliers if multipliers else None, names, status)
 
     def __repr__(self) -> str:
         if not is_concrete(self):

@@ -25,7 +25,19 @@ Limits = tuple[tuple[float, float], tuple[float, float]]
 
 
 def convergence(solution: Solution, *, ax: Axes | None = None) -> Axes:
-    """The residuals of each iterate, from `solve(..., history=True)`. Zeros are left out."""
+    """The residuals of each iterate. Zeros are left out.
+
+    Args:
+        solution: That of one solve with `history=True`.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from jaxgnep import plot
+        >>> ax = plot.convergence(gn.solve(game, x0, params, history=True))
+    """
     history = solution.history
     if history is None or history.length.ndim:
         raise ValueError("`convergence` needs the solution of one solve with history=True.")
@@ -55,8 +67,23 @@ def best_responses(
 ) -> Axes:
     """The feasible set and both best-response curves of two players with one variable each.
 
-    The responses are found on a grid of `resolution` points a side within `limits`, a pair of
-    ranges, so they are global ones there. `x0` gives only the shapes. Equalities are not drawn.
+    The responses are found on a grid, so they are global ones there. Equalities are not drawn.
+
+    Args:
+        game: The `Game`.
+        x0: A start, which gives only the shapes.
+        params: As in `solve`.
+        limits: A range for each of the two variables.
+        equilibria: Solutions to mark.
+        resolution: The number of grid points along each side.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from jaxgnep import plot
+        >>> ax = plot.best_responses(game, x0, params, limits=((0, 9), (0, 9)))
     """
     unravel, names = _plane(x0)
     first, second = (np.linspace(*pair, resolution) for pair in limits)
@@ -87,9 +114,25 @@ def basins(
     solver: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Where each start on a grid leads, for a game with two variables. `x0` gives the shapes.
+    """Where each start on a grid leads, for a game with two variables.
 
     Solutions within a cell of each other share a colour, and failed solves are black.
+
+    Args:
+        game: The `Game`.
+        x0: A start, which gives only the shapes.
+        params: As in `solve`.
+        limits: A range for each of the two variables.
+        resolution: The number of starts along each side.
+        solver: As in `solve`.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from jaxgnep import plot
+        >>> ax = plot.basins(game, x0, params, limits=((0, 9), (0, 9)), resolution=10)
     """
     unravel, names = _plane(x0)
     first, second = (np.linspace(*pair, resolution) for pair in limits)
@@ -126,9 +169,23 @@ def sweep(
     xlabel: str = "parameter",
     ax: Axes | None = None,
 ) -> Axes:
-    """The equilibrium for `params_of(value)` against `values`. A failed solve leaves a gap.
+    """The equilibrium against one parameter. A failed solve leaves a gap.
 
-    It draws every entry of `x`, or of `quantity(solution)`.
+    Args:
+        game: The `Game`.
+        x0: The start of every solve.
+        params_of: `params_of(value)` returns the `params` for one value.
+        values: Those along the horizontal axis.
+        quantity: `quantity(solution)` returns what to draw. By default, every entry of `x`.
+        xlabel: The name of the values.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from jaxgnep import plot
+        >>> ax = plot.sweep(game, x0, lambda cap: params | {"cap": cap}, np.linspace(1, 12, 23))
     """
 
     def at(value: ArrayLike) -> PyTree:
@@ -146,9 +203,19 @@ def sweep(
 
 
 def trajectories(x: PyTree, *, entries: tuple[int, int] = (0, 1), ax: Axes | None = None) -> Axes:
-    """Two `entries` of each player's states against each other, with a dot for each stage.
+    """Each player's path, with a dot for each stage and a square for the first.
 
-    `x` is a `Solution` or a `Rollout` of a `TrajectoryGame`, or its `x`. A square marks the first.
+    Args:
+        x: A `Solution` or a `Rollout` of a `TrajectoryGame`, or its `x`.
+        entries: The two entries of a state to draw against each other.
+        ax: The axes to draw on. By default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> from jaxgnep import plot
+        >>> ax = plot.trajectories(gn.solve(*gn.games.merging(5)))
     """
     x = getattr(x, "x", x)
     players = dict(x) if isinstance(x, Mapping) else dict(enumerate(x))

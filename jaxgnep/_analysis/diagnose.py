@@ -21,7 +21,18 @@ _SHOWN = 5
 
 
 def diagnose(game: Game, x: PyTree, params: PyTree = None) -> None:
-    """Print what is known about a `Solution` or a point, and if it is no equilibrium, why."""
+    """Print what is known about a `Solution` or a point, and if it is no equilibrium, why.
+
+    Args:
+        game: The `Game`.
+        x: A point in the players' container, or a `Solution`.
+        params: As in `solve`.
+
+    Examples:
+        >>> gn.diagnose(game, [np.array([4.5, 3.5])], params)
+        Constraints: all hold.
+        Equilibrium: yes. ...
+    """
     try:
         at = Snapshot.of(game, x, params)
     except TooLarge:

@@ -35,6 +35,14 @@ def feasibility_game(game: Game, *, keep_bounds: bool = True) -> Game:
         game: The `Game`.
         keep_bounds: Whether the bounds stay constraints, as the default solver keeps them. If
             not, they count among the violations, as they do for `ALM()`.
+
+    Returns:
+        A `Game` with no constraints but, at most, the bounds.
+
+    Examples:
+        >>> least = gn.solve(gn.feasibility_game(game), [np.full(2, 9.0)], params)
+        >>> bool(least.x[0].sum() <= 8.001)
+        True
     """
 
     def player(key: Any) -> Any:
@@ -78,6 +86,10 @@ class ErrorBound(Report):
             least that a search from several starts finds: infinite if it finds the set empty,
             and NaN if it fails otherwise.
         violations: The Euclidean length of the player's violations, those of its bounds included.
+
+    Examples:
+        >>> print(gn.error_bound(game, [np.array([5.0, 5.0])], params).violations.round(3))
+        [2. 2.]
     """
 
     distances: Float[Array, " players"]
@@ -85,7 +97,20 @@ class ErrorBound(Report):
 
 
 def error_bound(game: Game, x: PyTree, params: PyTree = None) -> ErrorBound:
-    """Each player's distance to its feasible set beside its violation, at a point or `Solution`."""
+    """Each player's distance to its feasible set, beside its violation.
+
+    Args:
+        game: The `Game`.
+        x: A point in the players' container, or a `Solution`.
+        params: As in `solve`.
+
+    Returns:
+        An `ErrorBound`.
+
+    Examples:
+        >>> print(gn.error_bound(game, [np.array([5.0, 5.0])], params).distances.round(3))
+        [2. 2.]
+    """
     return _error_bound(Task.of(game, x, params))
 
 

@@ -23,6 +23,10 @@ class Monotonicity(Report):
         is_monotone: No eigenvalue is negative, beyond rounding.
         is_strongly_monotone: All are positive, beyond rounding.
         modulus: The lowest eigenvalue.
+
+    Examples:
+        >>> print(gn.monotonicity(game, x0, params).modulus.round(3))
+        1.0
     """
 
     is_monotone: Bool[Array, ""]
@@ -31,7 +35,20 @@ class Monotonicity(Report):
 
 
 def monotonicity(game: Game, x: PyTree, params: PyTree = None) -> Monotonicity:
-    """Test the pseudo-gradient, times the game's `weights`, at a point or `Solution`."""
+    """Test the pseudo-gradient, times the game's `weights`, at one point.
+
+    Args:
+        game: The `Game`.
+        x: A point in the players' container, or a `Solution`.
+        params: As in `solve`.
+
+    Returns:
+        A `Monotonicity`.
+
+    Examples:
+        >>> bool(gn.monotonicity(game, x0, params).is_strongly_monotone)
+        True
+    """
     return _monotonicity(Task.of(game, x, params))
 
 

@@ -1,5 +1,6 @@
 """The distinct equilibria that many starts lead to."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from operator import itemgetter
@@ -8,13 +9,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray, PyTree
 
 from .._core.linearization import KKT
 from .._core.residuals import Errors
 from .._core.scales import Gauge, Scales, measured
 from .._linalg.precision import Precision
+from .._model.checks import check_weights
 from .._model.game import Game, entries_of, like
+from .._model.layout import Multipliers
 from .._runtime.batch.members import Leaves, by_player, split
 from .._runtime.compiler import compiled
 from .._runtime.task import Lowered, Task
@@ -23,15 +26,24 @@ from .._solvers.accelerated import DESCENT
 from .._solvers.base import Solver
 from .verify import verify
 
+_DRAWS = 2  # Sets of random multipliers for each start, where the players have their own.
+
 
 @dataclass(frozen=True, repr=False)
 class Equilibria(Sequence[Solution]):
     """A sequence of distinct, verified `Solution`s: by row of `weights`, then most often first.
 
     Attributes:
+        solutions: The sequence itself.
         counts: How many starts reached each. One start can reach two.
         failed: The number of starts that reached no KKT point.
         rejected: The number of distinct KKT points that `verify` did not accept.
+
+    Examples:
+        >>> wells = gn.Game([gn.Player(lambda x, _: (x[0] ** 2 - 1) ** 2)])
+        >>> found = gn.find_equilibria(wells, [np.array([-2.0, 1.5, 2.0])])
+        >>> len(found), found.counts, found.failed
+        (2, (2, 1), 0)
     """
 
     solutions: tuple[Solution, ...]
@@ -66,6 +78,9 @@ def find_equilibria(
 ) -> Equilibria:
     """Solve from many starts, merge what is the same, and keep what `verify` accepts.
 
+    With `variational=False`, each start is also solved from random multipliers on the shared
+    constraints, which finds the equilibria at which the players' multipliers differ.
+
     Two solutions are the same if they are within 2% of their size (20% in float32) and the KKT
     conditions hold between them too, as they do where an objective is flat. Those for different
     `weights` must agree to the tolerance of `verify`.
@@ -81,15 +96,26 @@ def find_equilibria(
             favour interior equilibria, and by short steps downhill, which find the stable ones.
         tol: As in `solve`.
         search: As in `verify`. Without it, local equilibria are kept too.
+
+    Returns:
+        The `Equilibria`.
+
+    Examples:
+        >>> wells = gn.Game([gn.Player(lambda x, _: (x[0] ** 2 - 1) ** 2)])
+        >>> found = gn.find_equilibria(wells, [np.array([-2.0, 1.5, 2.0])])
+        >>> print(np.round([solution.x[0] for solution in found], 3))
+        [ 1. -1.]
     """
     games = [game] if weights is None else [_weighted(game, row) for row in _rows(game, weights)]
     found: list[_Cluster] = []
     failed = 0
     for row, each in enumerate(games):
-        batched, common, _ = split(each, starts, params, (0, None), solver, tol)
+        batched, common, count = split(each, starts, params, (0, None), solver, tol)
         task = batched.with_rest(common)
-        solvers = [task.solver, DESCENT] if solver is None else [task.solver]
-        runs = [jax.device_get(_solve_all(batched, common, chosen)) for chosen in solvers]
+        runs = []
+        for chosen, seed in _runs(each, solver, task):
+            keys = None if seed is None else jax.random.split(jax.random.key(seed), count)
+            runs.append(jax.device_get(_solve_all(batched, common, chosen, keys)))
         solutions, lengths = jax.tree.map(lambda *leaves: np.stack(leaves), *runs)
         found += _clusters(task, solutions, lengths, found, row)
         failed += int(np.sum(~solutions.success.any(axis=0)))
@@ -120,27 +146,50 @@ def _rows(game: Game, weights: PyTree) -> list[PyTree]:
 
 
 def _weighted(game: Game, weights: PyTree) -> Game:
-    return Game(
-        game.players,
-        shared_ineq=game.shared_ineq,
-        shared_eq=game.shared_eq,
-        weights=jax.tree.map(np.asarray, weights),
-        dense_limit=game.dense_limit,
-        sparse=game.sparse,
-    )
+    """The same kind of game, which is variational."""
+    check_weights(weights := jax.tree.map(np.asarray, weights))
+    other = copy.copy(game)
+    vars(other).update(weights=weights, variational=True)
+    return other
+
+
+def _runs(game: Game, solver: Solver | None, task: Task) -> list[tuple[Solver, int | None]]:
+    """Each with the seed of its random multipliers, if it has them."""
+    solvers = [task.solver, DESCENT] if solver is None else [task.solver]
+    is_separate = not game.variational and (game.shared_ineq or game.shared_eq)
+    seeds = range(_DRAWS if is_separate else 0)
+    return [(each, None) for each in solvers] + [(task.solver, seed) for seed in seeds]
 
 
 @compiled
-def _solve_all(batched: Leaves, common: Leaves, solver: Solver) -> tuple[Solution, PyTree]:
+def _solve_all(
+    batched: Leaves, common: Leaves, solver: Solver, keys: PRNGKeyArray | None
+) -> tuple[Solution, PyTree]:
     """The solutions, and the variables' typical lengths, which the starts show best."""
 
-    def solve(member: Leaves) -> tuple[Solution, PyTree]:
-        lowered = Lowered(replace(member.with_rest(common), solver=solver))
+    def solve(member: Leaves, key: PRNGKeyArray | None) -> tuple[Solution, PyTree]:
+        task = replace(member.with_rest(common), solver=solver)
+        lowered = Lowered(task)
         problem = lowered.problem
         kkt = KKT(problem, problem.inside(lowered.start().x, 0.0), problem.zeros().multipliers)
-        return lowered.solve(), lowered.layout.unflatten(measured(kkt)[0].lengths)
+        gauge, scales = measured(kkt)
+        if key is not None:
+            lowered = Lowered(replace(task, multipliers=_drawn(lowered, scales, key)))
+        return lowered.solve(), lowered.layout.unflatten(gauge.lengths)
 
-    return jax.vmap(solve)(batched)
+    return jax.vmap(solve)(batched, keys)
+
+
+def _drawn(lowered: Lowered, scales: Scales, key: PRNGKeyArray) -> Multipliers:
+    """Random multipliers on the shared constraints, which say who gives way on each."""
+    problem, layout = lowered.problem, lowered.layout
+    shared = np.zeros(problem.is_equality.size, bool)
+    positions = layout.positions()
+    shared[_flat((positions.shared_ineq, positions.shared_eq))] = True
+    draws = jax.random.normal(key, shared.shape, problem.lower.dtype)
+    draws = jnp.where(problem.is_equality, draws, jnp.abs(draws)) * scales.multipliers
+    zeros = problem.zeros().x
+    return layout.unflatten_multipliers(jnp.where(shared, draws, 0), zeros, zeros)
 
 
 def _clusters(

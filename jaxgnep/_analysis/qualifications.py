@@ -30,6 +30,11 @@ class Qualification:
         sampled_cpld: Whether each positively dependent set of those gradients stays dependent at
             the sampled points. True is evidence, not proof, unless `emfcq` holds. `None` at an
             infeasible point, where CPLD is not defined, and if there are too many sets to try.
+
+    Examples:
+        >>> found = gn.constraint_qualifications(game, [np.array([4.5, 3.5])], params)
+        >>> found.classical.emfcq, found.classical.certificate
+        (True, None)
     """
 
     emfcq: bool
@@ -45,6 +50,11 @@ class Qualifications:
     Attributes:
         players: A `Qualification` by player's key, or by `(key, member)` in a population.
         classical: That of the stacked constraints, which neither implies the others nor follows.
+
+    Examples:
+        >>> found = gn.constraint_qualifications(game, [np.array([4.5, 3.5])], params)
+        >>> list(found.players)
+        [(0, 0), (0, 1)]
     """
 
     players: dict[Any, Qualification]
@@ -65,10 +75,22 @@ class Qualifications:
 def constraint_qualifications(
     game: Game, x: PyTree, params: PyTree = None, *, samples: int = 16, radius: float = 1e-2
 ) -> Qualifications:
-    """Test GNEP-EMFCQ, GNEP-CPLD and their classical forms at a point or `Solution`.
+    """Test GNEP-EMFCQ, GNEP-CPLD and their classical forms. It runs on the host, not under `jit`.
 
-    CPLD speaks of a neighbourhood, so it is tested at `samples` points within the bounds and
-    within `radius` times each variable's size. This runs on the host, not under `jit`.
+    Args:
+        game: The `Game`.
+        x: A point in the players' container, or a `Solution`.
+        params: As in `solve`.
+        samples: CPLD speaks of a neighbourhood, so it is tested at so many points of one.
+        radius: They lie within the bounds, and within this part of each variable's size.
+
+    Returns:
+        The `Qualifications`.
+
+    Examples:
+        >>> found = gn.constraint_qualifications(game, [np.array([4.5, 3.5])], params)
+        >>> found.gnep_emfcq
+        True
     """
     check_count(samples, "samples", 1)
     check_range(radius, "radius", "positive", lambda value: value > 0)

@@ -26,6 +26,10 @@ class Sensitivity(Report):
         multipliers_are_unique: The active constraints' gradients are independent.
         weakly_active: The number of active bounds and inequalities with a zero multiplier.
         condition_number: Of the scaled linear system for `x`. Infinite on a continuum.
+
+    Examples:
+        >>> print(gn.sensitivity(game, gn.solve(game, x0, params), params).weakly_active)
+        0
     """
 
     is_unique: Bool[Array, ""]
@@ -39,6 +43,18 @@ def sensitivity(game: Game, solution: Solution, params: PyTree = None) -> Sensit
     """Ask whether the derivative at a solution is unique and well conditioned.
 
     Works under `jit` and `vmap`. It takes two singular value decompositions of the dense system.
+
+    Args:
+        game: The `Game`.
+        solution: Its `Solution`.
+        params: As in `solve`.
+
+    Returns:
+        A `Sensitivity`.
+
+    Examples:
+        >>> bool(gn.sensitivity(game, gn.solve(game, x0, params), params).is_unique)
+        True
     """
     if not isinstance(solution, Solution):
         raise TypeError("`sensitivity` needs the multipliers too: pass the Solution, not its `x`.")

@@ -14,9 +14,23 @@ from .._solvers.base import check_count
 def random_starts(
     game: Game, x0: PyTree, params: PyTree = None, *, count: int, key: PRNGKeyArray
 ) -> PyTree:
-    """`count` starts, shaped like `x0` with a leading axis, drawn uniformly within the bounds.
+    """Starts that are drawn uniformly within the bounds.
 
     An infinite bound is replaced by a limit at 10 max(1, |x0|) from `x0`.
+
+    Args:
+        game: The `Game`.
+        x0: A start, which gives the shapes.
+        params: As in `solve`.
+        count: The number of starts.
+        key: A JAX random key.
+
+    Returns:
+        The starts, shaped like `x0` with a leading axis.
+
+    Examples:
+        >>> gn.random_starts(game, x0, params, count=8, key=jax.random.key(0))[0].shape
+        (8, 2)
     """
     check_count(count, "count", 1)
     return _random_starts(Task.of(game, x0, params), int(count), key)

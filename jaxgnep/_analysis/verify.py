@@ -42,6 +42,10 @@ class Verification(Report):
         second_order: The player's Lagrangian has no negative curvature along its active
             constraints, at the stationary point that its strategy leads to.
         responses: The best responses, shaped like `x`. For an `Operator`, that projection.
+
+    Examples:
+        >>> print(gn.verify(game, [np.array([3.0, 3.0])], params).gains.round(3))
+        [10.  8.]
     """
 
     is_equilibrium: Bool[Array, ""]
@@ -71,6 +75,10 @@ class BestResponse(Report):
         gain: The fall in the player's objective, or NaN without `success`. It can be negative if
             the old strategy is infeasible.
         success: The search converged to a local minimum.
+
+    Examples:
+        >>> print(gn.best_response(game, [np.array([3.0, 3.0])], params, player=0).gain.round(3))
+        [10.  8.]
     """
 
     strategy: PyTree
@@ -92,6 +100,7 @@ def verify(
     A second search reads only the objective's values, and so finds the gains that a faded
     gradient hides. If the players' problems are convex, a pass means that nobody can gain.
     Otherwise the verdict is local, and `search` makes it stronger. Works under `jit` and `vmap`.
+    What a player holds fixed with `stop_gradient` keeps its value at `x` while that player moves.
 
     Args:
         game: The `Game`.
@@ -102,6 +111,13 @@ def verify(
             in float64 and 1e-3 in float32.
         search: The number of random starts for each player, besides three at its strategy.
         key: The random key for them. By default a fixed one.
+
+    Returns:
+        A `Verification`.
+
+    Examples:
+        >>> bool(gn.verify(game, [np.array([4.5, 3.5])], params).is_equilibrium)
+        True
     """
     check_count(search, "search", 0)
     task, key = Task.of(game, x, params, _SEARCH, tol), as_key(key)
@@ -123,8 +139,23 @@ def best_response(
 ) -> BestResponse:
     """One player's best strategy against the others' in `x`.
 
-    `player` is an index or a name in the game's players. Each member of a `Population` or of
-    `Owners` responds on its own. The other arguments are those of `verify`.
+    Args:
+        game: The `Game`.
+        x: A point in the players' container, or a `Solution`.
+        params: As in `solve`.
+        player: An index or a name in the game's players. Each member of a `Population` or of
+            `Owners` responds on its own.
+        tol: As in `verify`.
+        search: As in `verify`.
+        key: As in `verify`.
+
+    Returns:
+        A `BestResponse`.
+
+    Examples:
+        >>> found = gn.best_response(game, [np.array([3.0, 2.0])], params, player=0)
+        >>> print(found.strategy.round(3))
+        [6. 5.]
     """
     task = Task.of(game, x, params, _SEARCH, tol)
     check_count(search, "search", 0)

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 
 from .. import ALM, AcceleratedALM, Solution, collection, solve
-from .._transforms.tracing import enable_x64
+from .._transforms.threads import enable_x64
 from . import markets
 from .showcase import SHOWCASES
 

@@ -78,7 +78,7 @@ def _motion(recipe: Recipe, point: Point, recipe_tangent: PyTree, success: Array
     n, kept = point.x.size, restriction.rows != 0
     z = jnp.append(point.x, point.multipliers)
 
-    @eqx.filter_jit  # So that the user's functions are traced once for its four uses.
+    @jax.jit  # So that the user's functions are traced once for its four uses.
     def evaluate(recipe: Recipe, z: Array) -> tuple[Array, Point]:
         problem = recipe()
         x = jnp.where(kept[:n], z[:n], _pinned(problem, kkt))

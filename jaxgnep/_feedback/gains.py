@@ -31,6 +31,11 @@ class Feedback(Report):
         values: Each player's `P`. Its cost from the state `x` on is `x @ P @ x`.
         success: Whether each gain is the best answer to the others. If not, the gains and values
             are zero, and so are their derivatives.
+
+    Examples:
+        >>> one = np.ones((1, 1))
+        >>> print(gn.feedback_gains(one, [one], [one], [one]).values[0].round(3))
+        [[1.618]]
     """
 
     gains: PyTree
@@ -66,6 +71,14 @@ def feedback_gains(
         cross: Like `Q`. Zero by default.
         terminal: Like `Q`, for the state after the last stage. By default `Q`, of the last stage.
         discount: The factor by which each stage counts less than the one before.
+
+    Returns:
+        A `Feedback`.
+
+    Examples:
+        >>> one = np.ones((1, 1))
+        >>> print(gn.feedback_gains(one, [one], [one], [one]).gains[0].round(3))
+        [[0.618]]
     """
     if horizon is not None:
         check_count(horizon, "horizon", 1)

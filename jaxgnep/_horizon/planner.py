@@ -10,11 +10,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from .._model.data import as_arrays, for_functions
+from .._model.integers import fits
 from .._model.layout import Multipliers
 from .._model.lowering import complete_start
+from .._model.objects import is_plain
 from .._model.trajectory import TrajectoryGame
 from .._model.trajectory.motion import at_stage, by_field
 from .._runtime.compiler import compiled
+from .._runtime.reading import read
 from .._runtime.solve import announce_failure
 from .._runtime.task import Lowered, Task
 from .._solution import Report, Solution, Status
@@ -36,6 +39,11 @@ class Tick(Report):
         success: Whether this tick's solve succeeded.
         status: Its `Status`.
         solution: Its whole `Solution`.
+
+    Examples:
+        >>> tick = gn.Planner(road, controls).step([np.zeros(1)])
+        >>> print(tick.success, tick.remaining, tick.controls[0].round(3))
+        True 3 [1.]
     """
 
     controls: PyTree
@@ -60,8 +68,19 @@ class Planner:
 
     A tick starts from the last good plan, shifted to the present. Only the first one compiles.
     The `t` that the game's functions see counts the ticks, and `change_cost` takes it that the
-    last tick's controls were applied. The arguments are those of `solve`, and `x0` is the start
-    whenever no good plan is left.
+    last tick's controls were applied.
+
+    Args:
+        game: The `TrajectoryGame`.
+        x0: As in `solve`. It is the start whenever no good plan is left.
+        params: As in `solve`.
+        solver: As in `solve`.
+        tol: As in `solve`.
+
+    Examples:
+        >>> planner = gn.Planner(road, controls)
+        >>> print(planner.step([np.array([9.5])]).controls[0].round(3))
+        [0.5]
     """
 
     def __init__(
@@ -74,9 +93,9 @@ class Planner:
         tol: ArrayLike | None = None,
     ) -> None:
         check_game(game, "Planner")
-        task = Task.of(game, x0, params, solver, tol)
-        self._task = replace(task, params=_like_the_first(params, task))
-        self._first = self._memory = _blank(self._task)
+        task = Task.checked(game, x0, params, solver, tol)
+        self._game, self._task = game, replace(task, params=_like_the_first(params, task))
+        self._first = self._memory = _blank(read(game, self._task))
 
     def step(self, states: PyTree, params: PyTree = None) -> Tick:
         """Solve from `states`. A failure also gives a `RuntimeWarning`.
@@ -85,6 +104,9 @@ class Planner:
             states: Each player's measured state, in the players' container. `None` for a player
                 that has no state of its own.
             params: New values, shaped like the first. They last until others are given.
+
+        Returns:
+            This tick's `Tick`.
         """
         if is_transformed():
             raise TypeError(
@@ -97,7 +119,7 @@ class Planner:
         if params is not None:
             task = replace(task, params=_like_the_first(params, task))
         memory = memory._replace(moment=memory.moment._replace(states=states))
-        self._task, (self._memory, tick) = task, _tick(task, memory)
+        self._task, (self._memory, tick) = task, _tick(read(self._game, task), memory)
         return announce_failure(tick, throw=False)
 
     def reset(self) -> None:
@@ -145,8 +167,10 @@ def _like_the_first(params: PyTree, task: Task) -> PyTree:
 
     def convert(path: Any, new: Any, old: Any) -> Any:
         name = f"`params{jax.tree_util.keystr(path)}`"
+        if is_plain(old) and is_plain(new):
+            return new
         if eqx.is_array(old) and isinstance(new, int | float):
-            new = np.asarray(new)
+            new = np.asarray(new if isinstance(new, float) or fits(new) else float(new))
         if not (eqx.is_array(old) and eqx.is_array(new)):
             if eqx.is_array(old) or eqx.is_array(new) or new != old:
                 raise ValueError(f"{name} was {old!r}, and cannot become {new!r} in a Planner.")

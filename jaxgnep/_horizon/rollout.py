@@ -16,6 +16,7 @@ from .._model.trajectory.agents import STAGE
 from .._model.trajectory.motion import at_stage, by_field, by_player, next_states, own_states
 from .._model.trajectory.start import origins
 from .._runtime.compiler import compiled
+from .._runtime.reading import keyed_by_identity, read
 from .._runtime.solve import announce_failure
 from .._runtime.task import Task
 from .._solution import Report, Solution, Stats, Status
@@ -33,6 +34,10 @@ class Rollout(Report):
         success: Whether each step's solve succeeded. If not, its best iterate was applied.
         status: Each step's `Status`.
         stats: Each step's `Stats`.
+
+    Examples:
+        >>> print(gn.receding_horizon(road, controls, steps=4).success)
+        [ True  True  True  True]
     """
 
     x: PyTree
@@ -61,18 +66,31 @@ def receding_horizon(
     `Planner`.
 
     Args:
-        game: As for `solve`, and so are `x0`, `params`, `solver`, `tol` and `throw`.
+        game: The `TrajectoryGame`.
+        x0: The start of the first solve.
+        params: As in `solve`.
         steps: The number of solves.
+        solver: As in `solve`.
+        tol: As in `solve`.
+        throw: As in `solve`, if any step fails.
         plant: `plant(states, controls, t, params)` returns all the players' true next states. By
             default they follow the game's dynamics.
         schedule: `schedule(t, params)` returns the `params` of step `t`, for its solve and for
             `plant`. The players expect those to last.
+
+    Returns:
+        A `Rollout`.
+
+    Examples:
+        >>> print(gn.receding_horizon(road, controls, steps=4).x[0].states.ravel().round(3))
+        [1. 2. 3. 4.]
     """
     check_game(game, "receding_horizon")
     check_count(steps, "steps", 1)
     check_functions(STAGE, plant=plant)
     check_functions(("t", "params"), schedule=schedule)
-    task = Task.of(game, x0, params, solver, tol)
+    task = Task.checked(game, x0, params, solver, tol)
+    task = (keyed_by_identity if plant or schedule else read)(game, task)
     return announce_failure(_roll(task, int(steps), plant, schedule), throw)
 
 

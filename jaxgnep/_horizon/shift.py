@@ -19,6 +19,16 @@ def shift_plan(solution: Solution) -> Solution:
 
     The states, controls and multipliers lose their first stage and repeat their last. The other
     fields stay as they were. It also takes a batch of solutions.
+
+    Args:
+        solution: That of a `TrajectoryGame`.
+
+    Returns:
+        The shifted `Solution`.
+
+    Examples:
+        >>> print(gn.shift_plan(gn.solve(road, controls)).x[0].states.ravel().round(3))
+        [2. 3. 3.]
     """
     plans = jax.tree.leaves(getattr(solution, "x", None), lambda node: isinstance(node, Trajectory))
     if not plans or not all(isinstance(plan, Trajectory) for plan in plans):

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
@@ -11,6 +12,8 @@ from tqdm import tqdm
 
 from .._model.data import as_arrays
 from .._model.game import Game
+from .._model.objects import Plain
+from .._runtime.reading import identity_of
 from .._runtime.task import check_game
 from .._solution import Solution
 from .._solvers.accelerated import AcceleratedALM
@@ -33,6 +36,13 @@ class Fit(eqx.Module):
         failures: The number of failed solves behind each entry of `losses`. A failed solve adds
             nothing to the gradient.
         solution: The `Solution` at `params`, with a leading axis if there is `data`.
+
+    Examples:
+        >>> def loss(solution, _):
+        ...     return (solution.x[0][0] - 4) ** 2
+        >>> found = gn.fit(game, x0, params, loss, optax.sgd(2.0), steps=1, frozen={"cost": True})
+        >>> print(found.losses.round(3), found.failures)
+        [0.25 0.  ] [0 0]
     """
 
     params: PyTree
@@ -68,7 +78,8 @@ def fit(
         params: The first guess. Its floats and float arrays are trained.
         loss: `loss(solution, params)` returns a scalar. With `data`, it gets one observation's
             solution and encoded parameters, and the mean is minimised.
-        optimizer: Any Optax optimiser, those with a line search included.
+        optimizer: An Optax optimiser. It may have a line search, or read the loss. One that
+            wraps the parameters, as `optax.lookahead` does, is refused.
         steps: The number of updates.
         data: Observations: a pytree of arrays with a common leading axis.
         encode: `encode(params, observation)` gives the game's parameters for one observation. By
@@ -80,14 +91,27 @@ def fit(
         solver: As in `solve`.
         tol: As in `solve`.
         progress: Show a progress bar.
+
+    Returns:
+        A `Fit`.
+
+    Examples:
+        >>> def loss(solution, _):
+        ...     return (solution.x[0][0] - 4) ** 2
+        >>> found = gn.fit(game, x0, params, loss, optax.sgd(2.0), steps=1, frozen={"cost": True})
+        >>> print(found.params["cap"].round(3))
+        7.0
     """
     if not isinstance(steps, int | np.integer) or steps < 1:
         raise ValueError(f"`steps` must be a positive integer, but is {steps!r}.")
     check_game(game)
     weights, rest, low, high = divide(params, lower, upper, frozen)
     data = None if data is None else as_observations(data)
-    game, x0 = as_arrays(game, "game", keep_ranges=True), as_arrays(x0, "x0")
-    training = Training(game, x0, rest, loss, data, encode, low, high, solver, tol)
+    given = as_arrays(game, "game", keep_ranges=True), as_arrays(x0, "x0")
+    fixed = jax.tree.map(Plain.of, rest)
+    training = Training(
+        *given, fixed, loss, data, encode, low, high, solver, tol, identity_of(game)
+    )
 
     state, advance = begin(training, optimizer, weights, int(steps))
     stops = np.unique(np.linspace(0, steps + 1, 101 if progress else 2).astype(int))

@@ -31,6 +31,11 @@ class EquilibriumLayer(eqx.Module):
             else is passed as the pair `(params, features)`.
         solver: As in `solve`.
         tol: As in `solve`.
+
+    Examples:
+        >>> layer = gn.EquilibriumLayer(game, x0, {"cost": jnp.array([4.0, 5.0])})
+        >>> print(layer({"cap": 8.0}).x[0].round(3))
+        [4.5 3.5]
     """
 
     params: PyTree
@@ -53,10 +58,15 @@ class EquilibriumLayer(eqx.Module):
         self._solve = partial(_solve_encoded, game, x0, encode, solver, tol)
 
     def __call__(self, features: PyTree, x0: PyTree = None, *, key: Any = None) -> Solution:
-        """Solve the game for one example's `features`.
+        """Solve the game for one example.
 
-        `x0` replaces the layer's start, and may be an earlier `Solution`. `key` is ignored: it is
-        accepted because `eqx.nn.Sequential` passes one to every layer.
+        Args:
+            features: One example's.
+            x0: Replaces the layer's start, and may be an earlier `Solution`.
+            key: Ignored. `eqx.nn.Sequential` passes one to every layer.
+
+        Returns:
+            The `Solution`.
         """
         return self._solve(self.params, features, x0)
 

@@ -17,6 +17,7 @@ import optax
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._runtime.compiler import compiled
+from .._transforms.callbacks import on_the_host
 
 T = TypeVar("T")
 Slope = tuple[Float[Array, ""], PyTree]  # A value and its gradient.
@@ -66,7 +67,14 @@ def state_after_a_search(optimizer: optax.GradientTransformation, weights: PyTre
         here = jax.tree.leaves(weights)[0].sum(), weights
         return update(optimizer, optimizer.init(weights), weights, here, value_fn)
 
-    _, state = jax.eval_shape(step, weights)
+    try:
+        _, state = jax.eval_shape(step, weights)
+    except (AttributeError, TypeError) as error:
+        raise TypeError(
+            "`fit` gives an optimiser the plain parameters, the gradient, the loss and the loss "
+            "function. This one needs something else, as `optax.lookahead` does. Write your own "
+            f"loop around `jax.grad` of `solve` for it. Its error was: {error}"
+        ) from error
     return state if calls else None
 
 
@@ -112,7 +120,7 @@ def _update_by_looking_up(
 
     def value_fn(weights: PyTree) -> Array:
         fixed = jax.lax.stop_gradient(weights)
-        value, gradient = jax.pure_callback(partial(_answer, shapes), shapes, number, fixed)
+        value, gradient = on_the_host(partial(_answer, shapes), shapes, number, fixed)
         return _with_gradient(weights, value, gradient)
 
     return update(optimizer, state, weights, here, value_fn)

@@ -24,9 +24,9 @@ _evaluate = compiled(Training.evaluate)
 def begin(
     training: Training, optimizer: optax.GradientTransformation, weights: PyTree, steps: int
 ) -> tuple[State, Advance]:
+    later = state_after_a_search(optimizer, weights)
     state = _begin(training, optimizer, weights, steps)
-    later = None if is_transformed() else state_after_a_search(optimizer, weights)
-    if later is None:
+    if later is None or is_transformed():
         return state, partial(_in_one_program, training, optimizer)
     state = state._replace(optimizer=jax.tree.map(_typed_like, later, state.optimizer))
     evaluate = remembering_the_last(partial(_evaluate, training))

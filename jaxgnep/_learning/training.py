@@ -11,6 +11,8 @@ import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from .._model.game import Game
+from .._model.objects import unwrapped
+from .._runtime.compiler import compiled
 from .._runtime.task import Lowered, Task
 from .._solution import Solution
 from .._solvers.base import Solver
@@ -48,13 +50,14 @@ class Training(eqx.Module):
     upper: PyTree
     solver: Solver | None
     tol: ArrayLike | None
+    identity: object = eqx.field(static=True)  # Of the game, so that a new one is read afresh.
 
     def begin(self, optimizer: optax.GradientTransformation, weights: PyTree, steps: int) -> State:
         """The state before any solve."""
 
         def blank(observation: PyTree) -> Solution:
             params = self._params(weights, observation)
-            lowered = Lowered(Task.of(self.game, self.x0, params, self.solver, self.tol))
+            lowered = Lowered(self._task(self.x0, params))
             is_warm = jnp.array(isinstance(self.x0, Solution))
             return replace(lowered.solution(lowered.record()), success=is_warm)
 
@@ -93,8 +96,7 @@ class Training(eqx.Module):
 
         def one(observation: PyTree, start: Solution) -> tuple[Array, Solution]:
             params = self._params(weights, observation)
-            task = Task.of(self.game, start, params, self.solver, self.tol)
-            solution = replace(task, is_warm=start.success).run()
+            solution = replace(self._task(start, params), is_warm=start.success).run()
             # A NaN in a failed member must not reach the gradient through the loss either.
             live, others = eqx.partition(params, eqx.is_inexact_array)
             live = _where(solution.success, live, jax.lax.stop_gradient(live))
@@ -107,11 +109,14 @@ class Training(eqx.Module):
         solved = solutions.success.sum(dtype=values.dtype)
         return jnp.where(solved > 0, values.sum() / jnp.maximum(solved, 1), jnp.nan), solutions
 
+    def _task(self, x0: PyTree, params: PyTree) -> Task:
+        return Task.checked(self.game, x0, params, self.solver, self.tol).with_known_pattern()
+
     def _for_each(self, function: Callable[..., PyTree], *rest: PyTree) -> PyTree:
         return (function if self.data is None else jax.vmap(function))(self.data, *rest)
 
     def _params(self, weights: PyTree, observation: PyTree) -> PyTree:
-        params = eqx.combine(weights, self.rest)
+        params = eqx.combine(weights, jax.tree.map(unwrapped, self.rest))
         return params if self.data is None else self.encode(params, observation)
 
     def _project(self, weights: PyTree) -> PyTree:
@@ -121,7 +126,7 @@ class Training(eqx.Module):
         return jax.tree.map(clip, weights, self.lower, self.upper)
 
 
-_mean_loss = eqx.filter_jit(Training.mean_loss)  # So that all its uses share one trace.
+_mean_loss = compiled(Training.mean_loss)  # So that all its uses share one trace.
 
 
 def _where(condition: Bool[Array, "..."], if_true: PyTree, if_false: PyTree) -> PyTree:

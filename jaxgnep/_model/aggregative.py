@@ -14,14 +14,14 @@ from .._core.problem import Problem, Values
 from .._linalg.low_rank import LowRankJacobian
 from .._linalg.partition import halves
 from .._linalg.stack import Stack
-from .._program.forward import with_forward_mode
+from .._program.held import Holding, call_holding, held_at, traced
 from .._program.sparsity.entrywise import is_entrywise
 from .._transforms.meshes import whole
 from .blocks import finite_unless, without_infinite_limits
 from .checks import check_function, check_functions
 from .game import DENSE_LIMIT, Game
 from .layout import Layout, Packing
-from .lowering import lower, lower_dense, player_bounds
+from .lowering import call_every_function, lower, lower_dense, player_bounds
 from .players import Function, Player, Population
 from .responses import Responses, member_of, response_games
 
@@ -64,6 +64,11 @@ class AggregativeGame(Game):
         shared_eq: `shared_eq(total, params) == 0`.
         dense_limit: As for `Game`. It matters only to `ALM` and to some of the diagnostics.
         weights: As for `Game`: one for each member, or a function of `params` that gives them.
+
+    Examples:
+        >>> firms = gn.AggregativeGame(lambda own, total, i, _: own * (total - 1000), lower=0.0)
+        >>> print(gn.solve(firms, [np.zeros(999)]).x[0].mean().round(3))
+        1.0
     """
 
     _rules: _Rules
@@ -165,10 +170,11 @@ class _AggregativeProblem(Problem):
 
     def _gradient(self, own: Array, total: Array, i: Array, mine: Array, common: Array) -> Array:
         """A member's Lagrangian gradient, in which the total moves with the member."""
+        objective = held_at(self.objective, own, total)
 
         def lagrangian(own: Array, total: Array) -> Array:
             constraints = mine @ self.own_rows(own, i) + common @ self.shared_rows(total)
-            return self.objective(own, total, i) + constraints
+            return objective(own, total, i) + constraints
 
         direct, through_total = jax.grad(lagrangian, (0, 1))(own, total)
         return direct + jax.vjp(lambda own: self.share(own, i), own)[1](through_total)[0]
@@ -199,7 +205,24 @@ def _slopes(function: Callable[..., Array], position: int, is_diagonal: bool) ->
 
 @lower.register
 def _lower(game: AggregativeGame, x0: PyTree, params: PyTree) -> tuple[Problem, Layout]:
-    dense, layout = lower_dense(game, x0, params)  # Only for its checks, bounds and layout.
+    dense, layout = lower_dense(game, x0, params)
+    problem, own, total = _with_structure(game, dense, x0, params)
+    # The low-rank Jacobian takes it that members feel a constraint along its true gradient.
+    if any(isinstance(f, Holding) for f in (problem.share, problem.own_rows, problem.shared_rows)):
+        return dense, layout
+    index = jnp.arange(1)[0]
+    return (problem.with_diagonals(own, total, index) if own.size > 1 else problem), layout
+
+
+@call_every_function.register
+def _call_every_function(game: AggregativeGame, x0: PyTree, params: PyTree) -> None:
+    _with_structure(game, lower_dense(game, x0, params)[0], x0, params)
+
+
+def _with_structure(
+    game: AggregativeGame, dense: Problem, x0: PyTree, params: PyTree
+) -> tuple[_AggregativeProblem, Array, Array]:
+    """Also a member's strategy and a total, as flat vectors."""
     rules, dtype, index = game._rules, dense.lower.dtype, jnp.arange(1)[0]
     example = member_of(x0[0], index)
     own, unpack = ravel_pytree(example)
@@ -221,18 +244,15 @@ def _lower(game: AggregativeGame, x0: PyTree, params: PyTree) -> tuple[Problem, 
     def shared_rows(total: Array) -> Array:
         return rows((rules.shared_ineq, rules.shared_eq), unpack_total(total))
 
-    def converted(function: Callable[..., Array], *arguments: Array) -> Callable[..., Array]:
-        return with_forward_mode(eqx.filter_closure_convert(function, *arguments))
-
     total = total.astype(dtype)
     problem = _AggregativeProblem(
         **dense.frame(),
-        objective=converted(objective, own, total, index),
-        share=converted(share, own, index),
-        own_rows=converted(own_rows, own, index),
-        shared_rows=converted(shared_rows, total),
+        objective=traced(objective, (own, total), index)[0],
+        share=traced(share, (own,), index)[0],
+        own_rows=traced(own_rows, (own,), index)[0],
+        shared_rows=traced(shared_rows, (total,))[0],
     )
-    return (problem.with_diagonals(own, total, index) if own.size > 1 else problem), layout
+    return problem, own, total
 
 
 @response_games.register
@@ -246,15 +266,18 @@ def _response_games(game: AggregativeGame, key: Any, x: PyTree, params: PyTree) 
         def total(y: PyTree) -> PyTree:
             return jax.tree.map(jnp.add, others, rules.share(y[0], i, params))
 
+        def deviating(function: Callable[[PyTree], Any]) -> Function:
+            return lambda y, _: call_holding(function, ([member_of(x[0], i)],), y)
+
         def of_own(function: Any) -> Any:
-            return function and (lambda y, _: function(y[0], i, params))
+            return function and deviating(lambda y: function(y[0], i, params))
 
         def of_total(function: Any) -> Any:
-            return function and (lambda y, _: function(total(y), params))
+            return function and deviating(lambda y: function(total(y), params))
 
         lower, upper = member_of(bounds, i)
         alone = Player(
-            lambda y, _: rules.objective(y[0], total(y), i, params),
+            deviating(lambda y: rules.objective(y[0], total(y), i, params)),
             ineq=of_own(rules.ineq),
             eq=of_own(rules.eq),
             lower=lower,

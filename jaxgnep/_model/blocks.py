@@ -3,7 +3,8 @@
 import abc
 import math
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -13,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._core.problem import Values
 from .._linalg.partition import Owned, Run
 from .._native.zeros import with_structural_zeros
+from .._program.held import Holding, held_at
 from .._program.sparsity.factored import factored_map
 from .._transforms.meshes import whole
 from .._transforms.shards import vary, varying_axes
@@ -54,6 +56,20 @@ class Block(eqx.Module):
     def size(self) -> int:
         return math.prod(self.run.shape)
 
+    @property
+    def holds(self) -> bool:
+        """Whether a function has a `stop_gradient`. Then its Hessians are not symmetric."""
+        return any(isinstance(each, Holding) for each in (self.aim, *self.constraint_functions))
+
+    def as_players_see_it(self, x: Float[Array, " n"]) -> Self:
+        """With what they hold fixed taken from `x`."""
+        if not self.holds:
+            return self
+        constraints = tuple(held_at(each, x) for each in self.constraint_functions)
+        return replace(
+            self, aim=self.aim and held_at(self.aim, x), constraint_functions=constraints
+        )
+
     @abc.abstractmethod
     def constraints(self, x: Float[Array, " n"]) -> Float[Array, " count*rows"]: ...
 
@@ -78,14 +94,29 @@ class Block(eqx.Module):
         return whole(jax.vmap(pull_back)(with_structural_zeros(units))[0])
 
     def _full_gradient(
-        self, cost: Callable[[Array], Any], x: Array, i: Index, multipliers: Float[Array, " rows"]
+        self, cost: Callable[..., Any], x: Array, i: Index, multipliers: Float[Array, " rows"]
     ) -> tuple[Float[Array, " n"], Float[Array, " rows"]]:
+        """`cost` takes the aim and `x`."""
+        seen = self.as_players_see_it(x)
+
         def lagrangian(x: Array) -> tuple[Array, Array]:
-            constraints = self._constraints(x, i)
-            return cost(x) + jnp.sum(multipliers * constraints), constraints
+            constraints = seen._constraints(x, i)
+            return cost(seen.aim, x) + jnp.sum(multipliers * constraints), constraints
 
         # JAX 0.7.2 splits a gradient as it does the data that a function closes over.
         return whole(jax.grad(lagrangian, has_aux=True)(x))
+
+    def _by_rows(
+        self, evaluate: Callable[[Array], Values], x: Array, i: Index = None
+    ) -> Linearized:
+        """For a function whose Jacobian need not be symmetric."""
+
+        def function(x: Array) -> tuple[Array, Values]:
+            values = evaluate(x)
+            return values.gradient, values
+
+        rows, values = whole(jax.jacrev(function, has_aux=True)(x))
+        return values, rows, self._gradients(x, i)
 
     def _part(self, vector: Float[Array, " n"]) -> Float[Array, " size"]:
         return vector[self.start : self.start + self.size]
@@ -107,14 +138,13 @@ class PlayerBlock(Block):
         return self._each(lambda i: self.aim and self.aim(x, i))
 
     def evaluate(self, x: Float[Array, " n"], multipliers: Multipliers) -> Values:
-        def member(i: Index, multipliers: Array) -> Values:
-            gradient, constraints = self._gradient(x, i, multipliers)
-            return Values(self._own(gradient, i), constraints)
-
-        return self._each(member, multipliers)
+        return self._each(lambda i, own: self._of_member(x, i, own), multipliers)
 
     def linearize(self, x: Float[Array, " n"], multipliers: Multipliers) -> Linearized:
         def member(i: Index, multipliers: Array) -> Linearized:
+            if self.holds:
+                return self._by_rows(lambda x: self._of_member(x, i, multipliers), x, i)
+
             def along(direction: Array) -> tuple[Array, Array, Array]:
                 def gradient(x: Array) -> tuple[Array, Array]:
                     return self._gradient(x, i, multipliers)
@@ -136,9 +166,13 @@ class PlayerBlock(Block):
         stacked = jax.vmap(member)(jnp.arange(self.members), *arguments)
         return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), stacked)
 
+    def _of_member(self, x: Array, i: Index, multipliers: Array) -> Values:
+        gradient, constraints = self._gradient(x, i, multipliers)
+        return Values(self._own(gradient, i), constraints)
+
     def _gradient(self, x: Array, i: Index, multipliers: Array) -> tuple[Array, Array]:
-        def cost(x: Array) -> Any:
-            return 0 if self.aim is None else self.aim(x, i)[0]
+        def cost(aim: Traced | None, x: Array) -> Any:
+            return 0 if aim is None else aim(x, i)[0]
 
         return self._full_gradient(cost, x, i, multipliers)
 
@@ -153,16 +187,11 @@ class OperatorBlock(Block):
         return self._constraints(x)
 
     def evaluate(self, x: Float[Array, " n"], multipliers: Multipliers) -> Values:
-        forces, constraints = self._full_gradient(lambda _: 0, x, None, multipliers[0])
+        forces, constraints = self._full_gradient(lambda *_: 0, x, None, multipliers[0])
         return Values(self.aim(x, None) + self._part(forces), constraints)
 
     def linearize(self, x: Float[Array, " n"], multipliers: Multipliers) -> Linearized:
-        def function(x: Array) -> tuple[Array, Values]:
-            values = self.evaluate(x, multipliers)
-            return values.gradient, values
-
-        rows, values = whole(jax.jacrev(function, has_aux=True)(x))
-        return values, rows, self._gradients(x)
+        return self._by_rows(lambda x: self.evaluate(x, multipliers), x)
 
 
 class OwnersBlock(Block):
@@ -189,13 +218,16 @@ class OwnersBlock(Block):
         def row(direction: Array, player: Array, multipliers: Array) -> Array:
             return jax.jvp(lambda x: self._gradient(x, player, multipliers), (x,), (direction,))[1]
 
-        directions = self._directions(x, jnp.arange(self.size))
-        hessian = factored_map(row, directions, self.run.owner, self.run.spread(multipliers))
+        if self.holds:
+            hessian = self._by_rows(lambda x: self.evaluate(x, multipliers), x)[1]
+        else:
+            directions = self._directions(x, jnp.arange(self.size))
+            hessian = factored_map(row, directions, self.run.owner, self.run.spread(multipliers))
         gradients = jnp.tile(self._gradients(x), (self.run.count, 1))
         return self.evaluate(x, multipliers), hessian, gradients
 
     def _gradient(self, x: Array, player: Int[Array, ""], multipliers: Array) -> Float[Array, " n"]:
-        def cost(x: Array) -> Array:
-            return jnp.where(jnp.arange(self.run.count) == player, self.aim(x, None), 0).sum()
+        def cost(aim: Traced, x: Array) -> Array:
+            return jnp.where(jnp.arange(self.run.count) == player, aim(x, None), 0).sum()
 
         return self._full_gradient(cost, x, None, multipliers)[0]

@@ -47,9 +47,10 @@ def sharing_work(block: Block, x: Float[Array, " n"], most: int) -> Block:
         return block
 
     def lagrangians(own: Array, x: Array, multipliers: Multipliers) -> Array:
+        seen = block.as_players_see_it(x)
         x = jnp.concatenate([x[: block.start], own, x[block.start + block.size :]])
-        constraints = block.constraints(x).reshape(multipliers.shape)
-        return block.costs(x) + jnp.sum(multipliers * constraints, axis=1)
+        constraints = seen.constraints(x).reshape(multipliers.shape)
+        return seen.costs(x) + jnp.sum(multipliers * constraints, axis=1)
 
     multipliers = vary(jnp.zeros((run.count, block.rows), x.dtype), varying_axes(x))
     arguments = x[: block.size], x, multipliers

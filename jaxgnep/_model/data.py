@@ -10,28 +10,39 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
+from scipy.sparse import issparse
 
 from .._transforms.tracing import is_traced, untransformed
+from .integers import fits, without_overflow
+from .objects import unwrapped
 
 _NOT_NUMBERS = "MOSUm"  # NumPy's kinds of dates, objects and text.
 
 
 def as_arrays(tree: PyTree, name: str, keep_ranges: bool = False) -> PyTree:
-    """`tree`, with an array for whatever stands for one. `jit` can hash its other leaves."""
+    """`tree`, with an array for whatever stands for one. Only `params` may hold plain objects."""
 
     def convert(leaf: Any) -> Any:
         if isinstance(leaf, range):
-            return leaf if keep_ranges else np.asarray(leaf)
+            is_kept = keep_ranges and fits(leaf.start) and fits(leaf.stop)
+            return leaf if is_kept else _numbers(np.asarray(leaf))
         if isinstance(leaf, np.ndarray | np.generic):
             return _numbers(leaf)
         if isinstance(leaf, jax.Array) or _is_hashable(leaf):
             return leaf
-        if not hasattr(leaf, "__array__"):
+        if issparse(leaf):
             raise TypeError(
-                f"is a {type(leaf).__name__}, which is neither an array nor hashable. Use a dict, "
-                "a NamedTuple or an Equinox module to hold numbers, and a tuple for a collection."
+                "is a SciPy sparse matrix, which JAX cannot trace. Convert it to one of JAX's own "
+                "with `BCOO.from_scipy_sparse`, or to a dense one with `.toarray()`."
             )
-        return _numbers(np.asarray(leaf))
+        if hasattr(leaf, "__array__"):
+            return _numbers(np.asarray(leaf))
+        if name == "params" and (hasattr(leaf, "__dict__") or hasattr(leaf, "__slots__")):
+            return leaf
+        raise TypeError(
+            f"is a {type(leaf).__name__}, which is neither an array nor hashable. Use a dict, "
+            "a NamedTuple or an Equinox module to hold numbers, and a tuple for a collection."
+        )
 
     leaves, structure = jax.tree.flatten(tree)
     converted = []
@@ -47,10 +58,11 @@ def as_arrays(tree: PyTree, name: str, keep_ranges: bool = False) -> PyTree:
 
 def _numbers(array: Any) -> Any:
     if array.dtype.kind not in _NOT_NUMBERS:
-        return array
+        return without_overflow(array)
     # A table whose columns differ in type comes as objects.
     if array.dtype.kind == "O" and all(map(eqx.is_array_like, array.flat)):
-        return np.array(array.tolist())
+        numbers = np.array(array.tolist())  # Still objects, if an integer has over 64 bits.
+        return numbers.astype(float) if numbers.dtype == object else without_overflow(numbers)
     example = next((entry for entry in array.flat if not isinstance(entry, int | float)), None)
     raise TypeError(f"must hold only numbers, but holds {example!r}.")
 
@@ -81,13 +93,13 @@ def with_static_indices(tree: PyTree) -> PyTree:
 
 
 def for_functions(tree: PyTree) -> PyTree:
-    """With arrays for the leaves that are never traced. A function may still loop over a range."""
+    """With what they stand for, in the place of the leaves that are never traced."""
 
     def reveal(leaf: Any) -> Any:
         if isinstance(leaf, _Indices):
             values = np.frombuffer(leaf.data, leaf.dtype).reshape(leaf.shape)
             return untransformed(jnp.asarray, values)
-        return _Range.of(leaf) if isinstance(leaf, range) else leaf
+        return _Range.of(leaf) if isinstance(leaf, range) else unwrapped(leaf)
 
     return jax.tree.map(reveal, tree)
 

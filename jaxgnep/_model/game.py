@@ -31,6 +31,12 @@ class Game(eqx.Module):
             one of this size, or a sparse one with that many.
         sparse: Find which variables each function reads, and solve with sparse matrices. Integer
             arrays in `params` are then part of the program, so new values compile it again.
+
+    Examples:
+        >>> players = [gn.Player(lambda x, _, k=k: (x[k] - 1) ** 2) for k in range(2)]
+        >>> sharing = gn.Game(players, shared_eq=lambda x, _: x[0] + x[1] - 1)
+        >>> print(np.round(gn.solve(sharing, [0.0, 0.0]).x, 3))
+        [0.5 0.5]
     """
 
     players: Any

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from .game import Game, entries_of, keys, label, like, with_bystanders
+from .integers import fits
 from .players import Bystander, Owners, Population
 
 
@@ -69,8 +70,7 @@ def as_traced(tree: PyTree, dtype: np.dtype) -> PyTree:
     def numbers(node: Any) -> Any:
         if type(node) is not int:
             return jax.tree.map(floats, node)
-        fits = abs(node) <= np.iinfo(jax.dtypes.canonicalize_dtype(int)).max
-        return jnp.asarray(node) if fits else np.asarray(node, dtype)  # Weakly typed, as in JAX.
+        return jnp.asarray(node) if fits(node) else np.asarray(node, dtype)  # The former is weak.
 
     return jax.tree.map(numbers, tree, is_leaf=lambda node: isinstance(node, eqx.Module))
 

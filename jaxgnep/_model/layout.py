@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,6 +32,10 @@ class Multipliers(Report):
         shared_ineq: Of the shared inequalities. With `variational=False`, one set for each
             player, in the players' container.
         shared_eq: Of the shared equalities, likewise.
+
+    Examples:
+        >>> print(gn.solve(game, x0, params).multipliers.shared_ineq.round(3))
+        3.5
     """
 
     ineq: PyTree
@@ -39,6 +44,11 @@ class Multipliers(Report):
     upper: PyTree
     shared_ineq: PyTree
     shared_eq: PyTree
+    # Whether each player has its own shared ones. Their container alone cannot tell.
+    _is_by_player: bool = eqx.field(default=False, static=True, kw_only=True, repr=False)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_is_by_player": False} | state)  # Older pickles lack it.
 
 
 @dataclass(frozen=True)
@@ -121,7 +131,8 @@ class Layout:
             return common[kind] if own[0][kind] is None else each(kind)
 
         lower, upper = self.unflatten(lower), self.unflatten(upper)
-        return Multipliers(each(0), each(1), lower, upper, shared(2), shared(3))
+        kinds = each(0), each(1), lower, upper, shared(2), shared(3)
+        return Multipliers(*kinds, _is_by_player=any(each is not None for each in own[0][2:]))
 
     def unflatten_point(self, point: Point) -> tuple[PyTree, Multipliers]:
         x, rows, bounds = point

@@ -15,8 +15,7 @@ from .._linalg.limit import DenseLimit
 from .._linalg.partition import Even, Owned, Partition
 from .._program.affine import is_affine
 from .._program.calls import makes_a_ref
-from .._program.flat import Program
-from .._program.forward import with_forward_mode
+from .._program.held import Holding, traced
 from .._transforms.meshes import whole
 from .._transforms.shards import Axes, vary, varying_axes
 from .._transforms.tracing import is_traced
@@ -39,10 +38,16 @@ class _Function(NamedTuple):
 
 
 class _IgnoreIndex(eqx.Module):
-    function: Traced
+    function: Function
 
-    def __call__(self, x: Float[Array, " n"], i: Index) -> Array:
-        return self.function(x, None)
+    def __call__(self, *arguments: Any) -> Array:
+        return self.function(*arguments[:-1], None)
+
+
+def _ignoring_the_index(function: Traced) -> Traced:
+    if isinstance(function, Holding):
+        return Holding(_IgnoreIndex(function.moving), _IgnoreIndex(function.held))
+    return _IgnoreIndex(function)
 
 
 @singledispatch
@@ -72,18 +77,24 @@ def lower(game: Game, x0: PyTree, params: PyTree) -> tuple[Problem, Layout]:
     return (SparseProblem.of(problem) if game.sparse else problem), layout
 
 
+@singledispatch
+def call_every_function(game: Game, x0: PyTree, params: PyTree) -> None:
+    """With all the shapes of arguments that it will ever get, and with little other work."""
+    lower_dense(game, x0, params)
+
+
 def lower_dense(game: Game, x0: PyTree, params: PyTree) -> tuple[BlockProblem, Layout]:
     """`x0` has been through `as_strategies`, and gives only the shapes and the dtype."""
     layout = strategy_layout(game, x0)
-    x, traced = layout.flatten(x0), list[_Function]()
+    x, functions = layout.flatten(x0), list[_Function]()
 
     def trace(function: Function | None, what: str, members: int | None = None) -> _Function:
-        traced.append(_trace(function, what, layout, x, members, params))
-        return traced[-1]
+        functions.append(_trace(function, what, layout, x, members, params))
+        return functions[-1]
 
     absent = [_Function(None, None)] * 2
     shared = [trace(game.shared_ineq, "`shared_ineq`"), trace(game.shared_eq, "`shared_eq`")]
-    shared = [f._replace(call=f.call and _IgnoreIndex(f.call)) for f in shared]
+    shared = [f._replace(call=f.call and _ignoring_the_index(f.call)) for f in shared]
     blocks, packings, start = list[Block](), [], 0
     for key, strategy in zip(keys(game.players), layout.strategies, strict=True):
         player, who, members = game.players[key], label(key), strategy.members
@@ -115,7 +126,7 @@ def lower_dense(game: Game, x0: PyTree, params: PyTree) -> tuple[BlockProblem, L
     lower, upper = (layout.flatten(like(game.players, side)) for side in zip(*bounds, strict=True))
     weights = layout.per_player(_weights(game, params), "`weights`", x.dtype)
     variables = Partition.of(block.run for block in blocks)
-    axes = varying_axes((x, lower, upper, weights, variables)).union(*(f.axes for f in traced))
+    axes = varying_axes((x, lower, upper, weights, variables)).union(*(f.axes for f in functions))
 
     def belong_to(kind: type) -> Bool[Array, " n"] | None:
         are = [isinstance(game.players[key], kind) for key in keys(game.players)]
@@ -221,12 +232,12 @@ def _trace(
         return Packing.of(value).pack(value, x.dtype)
 
     index = None if members is None else jnp.arange(1)[0]
-    call = eqx.filter_closure_convert(flat, x, index)
-    if makes_a_ref(program := Program.of_closure(call)):
+    call, program = traced(flat, (x,), index)
+    if makes_a_ref(program):
         raise TypeError(
             f"{what} makes a ref, and JAX has no Hessians through refs. Use arrays and `.at[]`."
         )
-    return _Function(with_forward_mode(call), shapes, axes, is_affine(program))
+    return _Function(call, shapes, axes, is_affine(program))
 
 
 def _check_real(value: PyTree, what: str) -> None:

@@ -30,6 +30,11 @@ class Player(_Minimiser):
         lower: Lower bounds on the player's own variables: anything that broadcasts to its
             strategy, a pytree of such, or a function `lower(params)`. May be `-inf`.
         upper: Upper bounds, likewise. Equal bounds fix a variable.
+
+    Examples:
+        >>> buyer = gn.Player(lambda x, wish: (x[0] - wish) ** 2, upper=2.0)
+        >>> print(gn.solve(gn.Game([buyer]), [0.0], 3.0).x[0].round(3))
+        2.0
     """
 
 
@@ -40,10 +45,19 @@ class Bystander(Player):
 class Population(_Minimiser):
     """Many players of one shape, written once and traced once.
 
-    The arguments are those of `Player`, but `objective`, `ineq` and `eq` are called as
-    `f(x, i, params)`, with `i` the traced index of a member. The population's entry of `x` has
-    a leading axis over the members, whose number is taken from the start. Bounds broadcast to
-    that whole entry.
+    Its entry of `x` has a leading axis over the members, whose number is taken from the start.
+
+    Args:
+        objective: `objective(x, i, params)`, which the member with the traced index `i` minimises.
+        ineq: `ineq(x, i, params) <= 0`.
+        eq: `eq(x, i, params) == 0`.
+        lower: As for a `Player`. It broadcasts to all the members' strategies.
+        upper: Likewise.
+
+    Examples:
+        >>> homes = gn.Population(lambda x, i, wishes: (x[0][i] - wishes[i]) ** 2, upper=2.0)
+        >>> print(gn.solve(gn.Game([homes]), [np.zeros(2)], np.array([1.0, 3.0])).x[0].round(3))
+        [1. 2.]
     """
 
 
@@ -60,6 +74,11 @@ class Operator(eqx.Module):
         eq: As for a `Player`.
         lower: As for a `Player`.
         upper: As for a `Player`.
+
+    Examples:
+        >>> price = gn.Operator(lambda x, supply: supply - (10 - x[0]), lower=0.0)
+        >>> print(gn.solve(gn.Game([price]), [1.0], 4.0).x[0].round(3))
+        6.0
     """
 
     function: Function
@@ -86,6 +105,13 @@ class Owners(eqx.Module):
             array, or a function `owner(params)`, which can then differ within a batch.
         lower: As for a `Player`.
         upper: As for a `Player`.
+
+    Examples:
+        >>> def losses(x, owner):
+        ...     return jax.ops.segment_sum(x[0] * (x[0] + x[0].sum() - 6), owner, 2)
+        >>> market = gn.Game([gn.Owners(losses, owner=lambda owner: owner)])
+        >>> print(gn.solve(market, [np.ones(2)], np.array([0, 0])).x[0].round(3))
+        [1. 1.]
     """
 
     objectives: Function

@@ -1,4 +1,7 @@
-"""One player's own problem, with the others held fixed, as a game of one player."""
+"""One player's own problem, with the others held fixed, as a game of one player.
+
+What its functions hold fixed with `stop_gradient` keeps the value that it has at the given point.
+"""
 
 from collections.abc import Callable
 from functools import singledispatch
@@ -8,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
+from .._program.held import call_holding
 from .game import Game, keys, like
 from .layout import Packing
 from .lowering import owner_of, player_bounds
@@ -61,11 +65,11 @@ def dense_response_games(game: Game, key: Any, x: PyTree, params: PyTree) -> Res
         index = [i] * isinstance(player, Population)
 
         def deviating(function: Function | None, *index: Any) -> Any:
-            def call(own: PyTree, _: Any) -> Any:
+            def call(own: PyTree) -> Any:
                 assert function is not None
-                return function(replacing(game, x, key, seat.put(x[key], own[0])), *index, params)
+                return function(replacing(game, x, key, seat.put(x[key], own)), *index, params)
 
-            return function and call
+            return function and (lambda y, _: call_holding(call, (seat.take(x[key]),), y[0]))
 
         def objective(x: PyTree, *rest: Any) -> Any:
             if isinstance(player, Owners):

@@ -21,6 +21,11 @@ class Lowering(NamedTuple):
         part: `"solve"`, `"derivative"`, or the name of another function of the library.
         is_native: Whether it is native vector code. Otherwise XLA compiles it.
         reason: Why XLA does, or on how many lanes and threads the native code runs.
+
+    Examples:
+        >>> (lowering,) = gn.lowerings(gn.solve, game, x0, params, log=True)
+        >>> lowering.is_native
+        False
     """
 
     part: str
@@ -37,7 +42,7 @@ def noting(part: str, reason: str, is_native: bool = False) -> Any:
 def lowerings(function: Callable[..., Any], *args: Any, **kwargs: Any) -> list[Lowering]:
     """Say whether `jit(function)` runs its solves as native code or through XLA, and why.
 
-    Nothing is solved. For example, `lowerings(gn.solve_batch, game, x0, params)`.
+    Nothing is solved.
 
     Args:
         function: Any function that can be traced, and that calls this library.
@@ -46,6 +51,10 @@ def lowerings(function: Callable[..., Any], *args: Any, **kwargs: Any) -> list[L
 
     Returns:
         A `Lowering` for each distinct choice.
+
+    Examples:
+        >>> [each.part for each in gn.lowerings(gn.solve, game, x0, params)]
+        ['solve']
     """
     arrays, rest = eqx.partition((args, kwargs), eqx.is_array)
 

@@ -9,7 +9,7 @@ import jax
 from jax.interpreters import mlir
 from jaxtyping import Array
 
-from .._transforms.hardware import usable_cores
+from .._transforms.cores import usable_cores
 from .._transforms.tracing import with_gc_paused
 from . import choice
 from .explanation import noting
@@ -31,14 +31,41 @@ def _lower(is_for_cpu: bool, context: Any, *operands: Any, region: Region, batch
     else:
         reason = choice.ruled_out() or choice.why_too_large(region.size, math.prod(batch) > 1)
     if reason is None:
-        try:
-            cores = max(1, usable_cores() // (devices or 1))
-            function = with_shared_work(region, batches) or _call(region, batches, batch, cores)
-        except TooManyCells as error:
-            reason = f"it has over {error.args[0]:,} operations on single numbers"
-    if reason is not None:
+        function = with_shared_work(region, batches)
+        reason = None if function else _why_not_built(region, batches, math.prod(batch) > 1)
+    if reason is None:
+        function = function or _call(
+            region, batches, batch, max(1, usable_cores() // (devices or 1))
+        )
+    else:
         function = noting(region.name, reason)(partial(by_xla, region=region, batches=batches))
     return mlir.lower_fun(function)(context, *operands)
+
+
+def takes_a_batch(region: Region, batches: Batches) -> bool:
+    """Whether it will be native code. Only building that code can tell, so this builds it."""
+    return bool(with_shared_work(region, batches)) or not _why_not_built(region, batches, True)
+
+
+def _why_not_built(region: Region, batches: Batches, is_batch: bool) -> str | None:
+    kernel = _kernel(region, batches, is_batch)
+    return kernel if isinstance(kernel, str) else None
+
+
+def _kernel(region: Region, batches: Batches, is_batch: bool) -> Any:
+    """Or else why there is none."""
+    is_batched = tuple(
+        any(flags[k] for flags in batches) for k in range(len(region.program.inputs))
+    )
+    layout = choice.layout_for(region.size, is_batch)
+    if (key := (is_batched, layout)) not in region.kernels:
+        is_optimised = choice.repays_optimising(region.name, region.size)
+        try:
+            build = partial(Kernel.of, region.program, is_batched, layout, is_optimised)
+            region.kernels[key] = with_gc_paused(build)
+        except TooManyCells as error:
+            region.kernels[key] = f"it has over {error.args[0]:,} operations on single numbers"
+    return region.kernels[key]
 
 
 def _independent_devices(axes: Any) -> int | None:
@@ -55,12 +82,8 @@ def _call(
         [n for n, flags in enumerate(batches) if flags[k]]
         for k in range(len(region.program.inputs))
     ]
-    rows, is_batched = math.prod(batch), tuple(map(bool, levels))
-    layout = choice.layout_for(region.size, rows > 1)
-    is_optimised = choice.repays_optimising(region.name, region.size)
-    if (key := (is_batched, layout)) not in region.kernels:
-        build = partial(Kernel.of, region.program, is_batched, layout, is_optimised)
-        region.kernels[key] = with_gc_paused(build)
+    rows = math.prod(batch)
+    kernel, layout = _kernel(region, batches, rows > 1), choice.layout_for(region.size, rows > 1)
     threads = choice.threads(region.size, -(-rows // layout.lanes), cores)
 
     def spread(operand: Array, own: list[int]) -> Array:
@@ -73,7 +96,7 @@ def _call(
         region.name, f"{_count(layout.lanes, 'lane')}, {_count(threads, 'thread')}", is_native=True
     )
     def function(*operands: Array) -> list[Array]:
-        return region.kernels[key](list(map(spread, operands, levels)), batch, threads)
+        return kernel(list(map(spread, operands, levels)), batch, threads)
 
     return function
 

@@ -8,14 +8,14 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
+from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import batching
 from jax.sharding import PartitionSpec
 from jaxtyping import Array
 
+from .._program.closure import trace, with_arguments
 from .._program.flat import Program
 from .._program.table import REGION, Jaxpr
 from .._transforms.meshes import mesh_in_use
@@ -35,7 +35,7 @@ class Region:
     name: str
     jaxpr: Jaxpr
     program: Program
-    kernels: dict[Any, Kernel] = field(default_factory=dict)
+    kernels: dict[Any, Kernel | str] = field(default_factory=dict)  # Or why there is none.
 
     @property
     def size(self) -> choice.Size:
@@ -54,9 +54,9 @@ def natively(name: str, function: Callable[[], T], is_constant: bool = False) ->
 
 
 def _as_region(name: str, function: Callable[[], T], is_constant: bool) -> T:
-    closed, shapes, rest = _traced(function)
+    closed, rest = trace(function)
     given = [value for value in closed.consts if is_traced(value)]
-    jaxpr = _with_arguments(closed)
+    jaxpr = with_arguments(closed, is_traced)
     program = Program.of(jaxpr)
     reason = (
         why_sharded((given, closed.consts))
@@ -70,38 +70,16 @@ def _as_region(name: str, function: Callable[[], T], is_constant: bool) -> T:
     else:
         with noting(name, reason or ""):
             results = jaxpr_as_fun(jaxpr)(*given)
-    return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), results), rest)
+    return rest.with_arrays(results)
 
 
-def regions_of(jaxpr: Jaxpr) -> Iterator[Region]:
+def regions_of(jaxpr: Jaxpr) -> Iterator[tuple[Region, Batches]]:
     """Those that it runs outside any loop or branch."""
     for equation in jaxpr.eqns:
         if equation.primitive is primitive:
-            yield equation.params["region"]
+            yield equation.params["region"], equation.params["batches"]
         elif equation.primitive.name == "jit":
             yield from regions_of(equation.params["jaxpr"])
-
-
-def _traced(function: Callable[[], Any]) -> tuple[Jaxpr, Any, Any]:
-    """Also the shapes of the arrays that it returns, and whatever else it does."""
-    rest = []
-
-    def arrays() -> Any:
-        found, others = eqx.partition(function(), eqx.is_array)
-        rest.append(others)
-        return found
-
-    return *jax.make_jaxpr(arrays, return_shape=True)(), rest[0]
-
-
-def _with_arguments(closed: Jaxpr) -> Jaxpr:
-    """The traced values that it closed over become its arguments."""
-    body, values = closed.jaxpr, dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
-    known = {name: value for name, value in values.items() if not is_traced(value)}
-    given = [name for name in values if name not in known]
-    unnamed = body.debug_info._replace(arg_names=None)
-    body = body.replace(constvars=list(known), invars=given, debug_info=unnamed)
-    return ClosedJaxpr(body, list(known.values()))
 
 
 def why_sharded(arrays: Any) -> str | None:

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import Literal
 
+from .sources import is_stopped_by_a_library
 from .table import Equation, Jaxpr, Kind, Rule, look_up
 
 T = TypeVar("T")
@@ -29,6 +30,7 @@ class Step(NamedTuple):
     rule: Rule | str  # From the table, or else what is not understood.
     bodies: tuple[Body, ...]
     has_effects: bool
+    source: Any  # Where it was traced.
 
     @property
     def name(self) -> str:
@@ -38,6 +40,17 @@ class Step(NamedTuple):
     def kind(self) -> Kind | None:
         """`None` if the step is not understood."""
         return None if isinstance(self.rule, str) else self.rule.kind
+
+    @property
+    def is_open(self) -> bool:
+        """Whether it can be traced again from its bodies, through JAX's public functions."""
+        is_by_platform = self.params.get("branches_platforms") is not None
+        return self.kind in (Kind.CALL, Kind.CONTROL) and not (self.has_effects or is_by_platform)
+
+    @property
+    def is_held(self) -> bool:
+        """Whether it is a model's own `stop_gradient`."""
+        return self.name == "stop_gradient" and not is_stopped_by_a_library(self.source.traceback)
 
     @property
     def hides_a_body(self) -> bool:
@@ -64,21 +77,17 @@ class Program:
     constants: dict[Slot, Any] = field(default_factory=dict)  # Some may be traced.
     inputs: list[Slot] = field(default_factory=list)
     outputs: list[Slot] = field(default_factory=list)
+    kept: tuple[str, ...] = ()  # The calls that stay steps, by their primitives' names.
 
     @staticmethod
-    def of(jaxpr: Jaxpr) -> "Program":
+    def of(jaxpr: Jaxpr, kept: tuple[str, ...] = ()) -> "Program":
         if isinstance(jaxpr, Program):
             return jaxpr
-        program = Program()
+        program = Program(kept=kept)
         program.inputs = [program.new_slot(each.aval) for each in _opened(jaxpr).invars]
         program.outputs = program.inline(jaxpr, program.inputs)
         program.steps = needed(program.steps, program.outputs)
         return program
-
-    @staticmethod
-    def of_closure(closure: Any) -> "Program":
-        """Of a result of Equinox's `filter_closure_convert`."""
-        return Program.of(ClosedJaxpr(closure.jaxpr, closure.consts))
 
     def shape(self, slot: Slot) -> tuple[int, ...]:
         return self.types[slot].shape
@@ -99,11 +108,11 @@ class Program:
         body = _opened(jaxpr)
         slots = dict(zip(body.invars, inputs, strict=True))
         for variable, value in zip(body.constvars, getattr(jaxpr, "consts", ()), strict=True):
-            slots[variable] = self._constant(value, variable.aval)
+            slots[variable] = self.new_constant(value, variable.aval)
 
         def read(atoms: Iterable[Any]) -> list[Slot]:
             return [
-                self._constant(atom.val, atom.aval) if type(atom) is Literal else slots[atom]
+                self.new_constant(atom.val, atom.aval) if type(atom) is Literal else slots[atom]
                 for atom in atoms
             ]
 
@@ -116,17 +125,18 @@ class Program:
         rule, bodies = look_up(equation), tuple[Body, ...]()
         if isinstance(rule, Rule) and rule.bodies is not None:
             parts = rule.bodies(equation)
-            if rule.kind is Kind.CALL:
+            if rule.kind is Kind.CALL and equation.primitive.name not in self.kept:
                 return self.inline(parts[0][0], inputs)
-            bodies = tuple(Body(Program.of(jaxpr), operands) for jaxpr, operands in parts)
+            bodies = tuple(Body(Program.of(jaxpr, self.kept), given) for jaxpr, given in parts)
         outputs = [self.new_slot(variable.aval) for variable in equation.outvars]
         ends = tuple(inputs), tuple(outputs)
+        has_effects, source = bool(equation.effects), equation.source_info
         self.steps.append(
-            Step(equation.primitive, equation.params, *ends, rule, bodies, bool(equation.effects))
+            Step(equation.primitive, equation.params, *ends, rule, bodies, has_effects, source)
         )
         return outputs
 
-    def _constant(self, value: Any, kind: Any) -> Slot:
+    def new_constant(self, value: Any, kind: Any) -> Slot:
         self.constants[slot := self.new_slot(kind)] = value
         return slot
 

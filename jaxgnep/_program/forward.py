@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from .calls import has_reverse_rule
+from .closure import Closure
 from .flat import Program
 from .linear import NotLinear, tangent_slots
 
 
-def with_forward_mode(closure: Callable[..., Any]) -> Callable[..., Any]:
-    """Of a result of `filter_closure_convert`. The values and the reverse mode stay the same."""
-    return eqx.Partial(_call, closure) if has_reverse_rule(Program.of_closure(closure)) else closure
+def with_forward_mode(closure: Closure) -> Callable[..., Any]:
+    """The values and the reverse mode stay the same."""
+    return eqx.Partial(_call, closure) if has_reverse_rule(closure.program()) else closure
 
 
 def _call(closure: Callable[..., Any], *arguments: Any) -> Any:
@@ -46,7 +47,7 @@ def _custom_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
 
 def _to_any_order(function: Callable[[], Any]) -> Any:
     """`function()`. The rules of a `custom_vjp` often call it again."""
-    return with_forward_mode(eqx.filter_closure_convert(function))()
+    return with_forward_mode(Closure.of(function))()
 
 
 def _can_be_transposed(pullback: Program) -> bool:

@@ -2,51 +2,85 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+from jaxtyping import Array
 
 from .._native.choice import WHOLE_CALL
 from .._native.region import natively
+from .._transforms.cores import usable_cores
 from .._transforms.hardware import Hardware, building_for
 from .._transforms.meshes import on_their_mesh
 from .._transforms.tracing import is_transformed, with_gc_paused
+from .._transforms.trees import Rest, divided
 from .notice import begin_wait, noticing_long_waits
+from .recent import Recent
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
+MOST_PROGRAMS = 64  # For each function, and each with all its sets of shapes.
 # Before JAX 0.11, XLA still has an older code generator for the CPU. It compiles a solve's many
 # small kernels in half the time, and they run no slower.
 _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
 
+class _Programs(NamedTuple):
+    """JAX lets go of what it has compiled for them once these are dropped."""
+
+    inner: Callable[..., tuple[list[Array], Rest]]
+    outermost: Callable[..., tuple[list[Array], Rest]]
+
+    @staticmethod
+    def of(function: Callable[..., Any], rest: Rest, hardware: Hardware) -> "_Programs":
+        def traced(arrays: list[Array]) -> tuple[list[Array], Rest]:
+            begin_wait()
+            args, kwargs = rest.with_arrays(arrays)
+            call = functools.partial(on_their_mesh, function, *args, **kwargs)
+            with jax.default_matmul_precision("highest"), building_for(hardware):
+                return divided(with_gc_paused(call))
+
+        def whole(arrays: list[Array]) -> tuple[list[Array], Rest]:
+            with building_for(hardware):
+                return natively(WHOLE_CALL, functools.partial(inner, arrays))
+
+        traced.__name__ = whole.__name__ = function.__name__  # For JAX's messages.
+        inner = jax.jit(traced)
+        if jax.default_backend() != "cpu":
+            return _Programs(inner, inner)
+        return _Programs(inner, jax.jit(whole, compiler_options=_CPU_OPTIONS))
+
+
 def compiled(function: Callable[P, T]) -> Callable[P, T]:
-    """Also asks for full precision in matrix products, which accelerators do not default to.
+    """Equinox's `filter_jit` with a bounded cache, and with full precision in matrix products.
 
     Outside a transformation no derivative can be asked of it, so all of it may be native code.
     """
-
-    def traced(hardware: Hardware, *args: Any, **kwargs: Any) -> T:
-        begin_wait()
-        with jax.default_matmul_precision("highest"), building_for(hardware):
-            return with_gc_paused(functools.partial(on_their_mesh, function, *args, **kwargs))
-
-    def whole(hardware: Hardware, *args: Any, **kwargs: Any) -> T:
-        with building_for(hardware):
-            return natively(WHOLE_CALL, functools.partial(inner, hardware, *args, **kwargs))
-
-    traced.__name__ = whole.__name__ = function.__name__  # For JAX's messages.
-    inner = eqx.filter_jit(traced)
-    outermost = eqx.filter_jit(whole, compiler_options=_CPU_OPTIONS)  # type: ignore[call-overload]
+    recent = Recent[_Programs](MOST_PROGRAMS)
 
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        hardware = Hardware.current()
+        (arrays, rest), hardware = divided((args, kwargs)), Hardware.current()
+        key = rest.structure, rest.leaves, hardware, usable_cores()
+        programs = recent.get(key) or recent.put(key, _Programs.of(function, rest, hardware))
         if is_transformed():  # Only the outermost `jit` may carry compiler options.
-            return inner(hardware, *args, **kwargs)
-        with noticing_long_waits():
-            is_cpu = jax.default_backend() == "cpu"
-            return (outermost if is_cpu else inner)(hardware, *args, **kwargs)
+            arrays, rest = programs.inner(arrays)
+        else:
+            with noticing_long_waits():
+                arrays, rest = _to_the_end(programs.outermost, arrays)
+        return rest.with_arrays(arrays)
 
     return call
+
+
+def _to_the_end(program: Callable[..., Any], arrays: list[Array]) -> tuple[list[Array], Rest]:
+    """So that an `eqx.error_if` in the user's functions is raised here, as Equinox raises it."""
+    try:
+        arrays, rest = program(arrays)
+        jax.block_until_ready(arrays[:1])
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if message := str(error).partition("_EquinoxRuntimeError: ")[2]:
+            raise eqx.EquinoxRuntimeError(message) from None
+        raise
+    return arrays, rest

@@ -32,14 +32,14 @@ def solve(
 ) -> Solution:
     """Find a KKT point of a game, in one compiled program.
 
-    Works under `jit`, `vmap`, `grad`, `jvp` and `scan`. The program is compiled for each game
-    and each set of shapes, so build the game once and put what varies in `params`.
+    Works under `jit`, `vmap`, `grad`, `jvp` and `scan`. The program is compiled for each set of
+    shapes, and games whose functions differ only in their floats share it.
 
     Args:
         game: The `Game`.
         x0: A start in the players' container, which sets each strategy's shape and the dtype.
             Or an earlier `Solution`, whose multipliers are then used too.
-        params: Any pytree. It is handed to the game's functions.
+        params: Any pytree, or a plain object. It is handed to the game's functions.
         solver: `None` for `AcceleratedALM()`, or `ALM()` for the paper's method.
         tol: The limit on each error, relative to its own terms; with `ALM()`, on the paper's
             residuals. By default 1e-8 in float64 and 1e-4 in float32.
@@ -47,6 +47,15 @@ def solve(
             transformation gives a `RuntimeWarning`, and inside one shows only in `success`.
         history: Return each iterate's residuals in `Solution.history`.
         log: Print them as the solve runs.
+
+    Returns:
+        A `Solution`.
+
+    Examples:
+        >>> print(gn.solve(game, x0, params).x[0].round(3))
+        [4.5 3.5]
+        >>> print(jax.grad(lambda p: gn.solve(game, x0, p).x[0][0])(params)["cap"].round(3))
+        0.5
     """
     task = Task.of(game, x0, params, solver, tol)
     solution = _run(replace(task, history=bool(history), log=bool(log)) if history or log else task)

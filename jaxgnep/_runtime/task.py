@@ -21,6 +21,7 @@ from .._model.inputs import as_strategies, as_traced, working_dtype
 from .._model.layout import Layout, Multipliers
 from .._model.lowering import complete_start, lower
 from .._native.region import natively
+from .._program.closure import Closure
 from .._solution import Solution, Status
 from .._solvers.accelerated import AcceleratedALM
 from .._solvers.base import Method, Record, Solver, State, check_range
@@ -28,6 +29,7 @@ from .._transforms.control import batched_with, constant, in_any_member, while_l
 from .._transforms.meshes import on_the_mesh, split_like, whole
 from .._transforms.shards import vary, varying_axes
 from .._transforms.tracing import is_traced
+from .reading import read
 
 # Of whether a member is done, the passes so far, and those for which it has been done.
 Interrupt = Callable[[Bool[Array, ""], Int[Array, ""], Int[Array, ""]], Bool[Array, ""]]
@@ -45,12 +47,14 @@ class Task(eqx.Module):
     is_warm: Bool[Array, ""] | None = None  # By default, whether there are `multipliers`.
     history: bool = eqx.field(default=False, static=True)
     log: bool = eqx.field(default=False, static=True)
+    identity: object = eqx.field(default=None, static=True)  # Of a game that is not recorded.
 
     @staticmethod
     def of(
         game: Game, x0: PyTree, params: PyTree, solver: Solver | None = None, tol: Any = None
     ) -> "Task":
-        return Task.checked(game, x0, params, solver, tol).with_known_pattern()
+        """Ready to be an argument of a compiled function."""
+        return read(game, Task.checked(game, x0, params, solver, tol).with_known_pattern())
 
     @staticmethod
     def checked(
@@ -119,7 +123,7 @@ class Lowered:
             problem, self.layout = lower(task.game, task.x0, task.params)
             return problem
 
-        self.recipe = eqx.filter_closure_convert(build)
+        self.recipe = Closure.of(build)
         self.task, self.problem = task, constant(self.recipe)()
 
     @cached_property

@@ -4,67 +4,48 @@ A loop of small kernels keeps only one core busy, so several host threads each c
 """
 
 import functools
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import AbstractContextManager
 from typing import TypeVar
 
 import jax
 from threadpoolctl import ThreadpoolController
 
-from .._transforms.hardware import Hardware, building_for, usable_cores
-from .._transforms.optional import find
-from .._transforms.tracing import enable_x64
+from .._transforms.cores import usable_cores
+from .._transforms.threads import Pool, shared_by_threads, with_these_settings
 
 S = TypeVar("S")
 T = TypeVar("T")
 
-# What a thread may set for itself alone. Under other values, `jit` would trace anew.
-_THREAD_LOCAL = {"enable_x64": enable_x64} | {
-    name: find(f"jax.{name}")
-    for name in (
-        "default_device",
-        "default_matmul_precision",
-        "numpy_dtype_promotion",
-        "numpy_rank_promotion",
-    )
-}
-
 
 def usable_threads() -> int:
-    """One, unless other threads can be given the caller's settings."""
-    is_missing = None in _THREAD_LOCAL.values()
-    return 1 if is_missing or not jax.sharding.get_abstract_mesh().empty else usable_cores()
+    """One under `jax.set_mesh`, which other threads would not see."""
+    return usable_cores() if jax.sharding.get_abstract_mesh().empty else 1
 
 
 def map_in_threads(function: Callable[[S], T], items: Iterable[S], threads: int) -> Iterator[T]:
     if threads == 1:
         yield from map(function, items)
         return
-    settings = _settings()
-
-    def like_the_caller(item: S) -> T:
-        with ExitStack() as stack:
-            for context, value in settings:
-                stack.enter_context(context(value))
-            return function(item)
-
-    pool = ThreadPoolExecutor(threads)
-    # Every core is taken, and LAPACK's own threads would spin on them as they wait.
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    function = with_these_settings(function)
+    with _one_blas_thread(), Pool(threads) as pool:
+        futures = deque(pool.submit(functools.partial(function, item)) for item in items)
         try:
-            yield from pool.map(like_the_caller, items)
+            while futures:
+                yield futures.popleft().result()
         finally:
-            pool.shutdown(cancel_futures=True)
+            for future in futures:
+                future.cancel()
+
+
+@shared_by_threads
+def _one_blas_thread() -> AbstractContextManager:
+    """Every core is taken, and LAPACK's own threads would spin on them as they wait."""
+    return _thread_pools().limit(limits=1, user_api="blas")
 
 
 @functools.cache
 def _thread_pools() -> ThreadpoolController:
     """Those of the libraries that are loaded. SciPy's, which JAX calls, comes with this package."""
     return ThreadpoolController()
-
-
-def _settings() -> list[tuple[Callable, object]]:
-    pairs = _THREAD_LOCAL.items()
-    settings = [(context, getattr(jax.config, f"jax_{name}")) for name, context in pairs]
-    return [(building_for, Hardware.current()), *settings]

@@ -62,6 +62,10 @@ class ALM(Solver):
         max_outer_steps: The limit on outer steps.
         max_inner_steps: The limit on Levenberg-Marquardt steps for each subproblem.
         alpha0: The first Levenberg-Marquardt damping of each subproblem.
+
+    Examples:
+        >>> print(gn.solve(game, x0, params, solver=gn.ALM(keep="bounds")).x[0].round(3))
+        [4.5 3.5]
     """
 
     u_max: Any = eqx.field(default=1e6, kw_only=True)

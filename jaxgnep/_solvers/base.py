@@ -91,11 +91,19 @@ class Record(eqx.Module):
         )
         return replace(self, stats=select(self.done, self.stats, stats))
 
-    def report(self, accepted: Array, residuals: Residuals, rho: Array, phase: Any) -> "Record":
+    def report(
+        self,
+        accepted: Array,
+        residuals: Residuals,
+        rho: Array,
+        phase: Any,
+        is_interior: Any = False,
+    ) -> "Record":
         """Add an `accepted` iterate to the history and the log, where the user asked for them."""
         accepted = accepted & ~self.done
         if self.log:
-            jax.debug.callback(_print, accepted, self.stats.inner_steps, residuals, rho, phase)
+            step = self.stats.inner_steps
+            jax.debug.callback(_print, accepted, step, residuals, rho, phase, is_interior)
         if self.history is None:
             return self
         old = self.history
@@ -110,10 +118,13 @@ class Record(eqx.Module):
         )
 
 
-def _print(accepted: Any, step: Any, residuals: Residuals, rho: Any, phase: Any) -> None:
+def _print(
+    accepted: Any, step: Any, residuals: Residuals, rho: Any, phase: Any, is_interior: Any
+) -> None:
     if accepted:
+        name = "interior" if is_interior else PHASES[int(phase)]
         print(
-            f"step {int(step):4d}  {PHASES[int(phase)]:11s}  R_f {residuals.feasibility:.1e}  "
+            f"step {int(step):4d}  {name:11s}  R_f {residuals.feasibility:.1e}  "
             f"R_o {residuals.optimality:.1e}  R_c {residuals.complementarity:.1e}  rho {rho:.0e}"
         )
 

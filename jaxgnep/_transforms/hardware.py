@@ -1,6 +1,5 @@
 """The kind of device that a program is being built for."""
 
-import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -45,10 +44,6 @@ def building_for(hardware: Hardware) -> Iterator[None]:
 def default_device() -> Any:
     chosen: Any = getattr(jax.config, "jax_default_device", None)  # Or a platform's name.
     return chosen if hasattr(chosen, "platform") else jax.local_devices(backend=chosen)[0]
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _memory(device: Any) -> int:

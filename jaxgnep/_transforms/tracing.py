@@ -2,18 +2,17 @@
 
 import functools
 import gc
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 
 from .optional import find
+from .threads import Pool, shared_by_threads, with_these_settings
 
 T = TypeVar("T")
 
-enable_x64 = find("jax.enable_x64", "jax.experimental.enable_x64")
 _trace_state = find("jax.extend.core.get_opaque_trace_state", "jax.core.get_opaque_trace_state")
 _untraced = find("jax.extend.core.eval_context", "jax.core.eval_context")
 
@@ -35,14 +34,8 @@ def _untransformed() -> Any:
 
 def untransformed(function: Callable[..., T], *arguments: Any) -> T:
     """Call it outside whatever trace or mesh is open. Those belong to a thread."""
-    is_wide = jax.dtypes.canonicalize_dtype(np.float64) == np.float64
-
-    def call() -> T:
-        with enable_x64(is_wide):
-            return function(*arguments)
-
-    with ThreadPoolExecutor(1) as pool:
-        return pool.submit(call).result()
+    with Pool() as pool:
+        return pool.submit(functools.partial(with_these_settings(function), *arguments)).result()
 
 
 def with_gc_paused(function: Callable[[], T]) -> T:
@@ -51,13 +44,18 @@ def with_gc_paused(function: Callable[[], T]) -> T:
     Its garbage collector would go through the many new objects in vain. And it keeps frames in
     small chunks, which a deep recursion maps and unmaps at every call that crosses into a new one.
     """
+    with _gc_paused():
+        return _in_a_large_chunk(function)
+
+
+@shared_by_threads
+@contextmanager
+def _gc_paused() -> Iterator[None]:
     was_enabled = gc.isenabled()
     gc.disable()
-    try:
-        return _in_a_large_chunk(function)
-    finally:
-        if was_enabled:
-            gc.enable()
+    yield
+    if was_enabled:
+        gc.enable()
 
 
 def _in_a_large_chunk(function: Callable[[], T]) -> T:

@@ -17,7 +17,19 @@ from . import _economies, _jointly_convex, _networks, _quadratic
 
 
 class MissingTables(ValueError):
-    """The game needs coefficients from `tables.json`, which the package does not ship."""
+    """The game needs coefficients from `tables.json`, which the package does not ship.
+
+    Attributes:
+        args: The message, which names the game.
+
+    Examples:
+        >>> from jaxgnep import collection
+        >>> try:
+        ...     collection.load("A.7")
+        ... except collection.MissingTables:
+        ...     print("skipped")
+        skipped
+    """
 
 
 @dataclass(frozen=True)
@@ -29,6 +41,11 @@ class Run:
         x0: The start, ready for `solve`.
         published_outer: The paper's outer iterations, or `None` where its method failed.
         published_inner: Its Levenberg-Marquardt steps, likewise.
+
+    Examples:
+        >>> from jaxgnep import collection
+        >>> collection.load("A.16a").runs[0].published_outer
+        10
     """
 
     start: str
@@ -39,7 +56,18 @@ class Run:
 
 @dataclass(frozen=True)
 class Example:
-    """A game of the collection, which takes no `params`, and its runs."""
+    """A game of the collection, which takes no `params`, and its runs.
+
+    Attributes:
+        name: Such as `"A.11"`.
+        game: The `Game`.
+        runs: One `Run` for each row of the paper's table.
+
+    Examples:
+        >>> from jaxgnep import collection
+        >>> collection.load("A.16a").players
+        5
+    """
 
     name: str
     game: Game
@@ -105,6 +133,15 @@ def load(
 
     Raises:
         MissingTables: If the game needs `tables` and none was given.
+
+    Returns:
+        An `Example`.
+
+    Examples:
+        >>> from jaxgnep import collection
+        >>> example = collection.load("A.11", variational=True)
+        >>> print(np.round(gn.solve(example.game, example.runs[0].x0).x, 3).ravel())
+        [0.75 0.25]
     """
     if name not in _CATALOGUE:
         raise ValueError(f"There is no game {name!r}. The games are {', '.join(NAMES)}.")

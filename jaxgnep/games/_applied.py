@@ -47,6 +47,19 @@ def road_traffic(side: int, *, origins: int = 4, fleets: bool = False, seed: int
     `free_time * (1 + b * (v / capacity) ** 4)`. `params` holds those, each link's `toll` in
     minutes, the links `allowed` to each origin, and each origin's net `supply` at each junction.
     Junction j lies in row `j // side` and column `j % side`. Any other network fits the same game.
+
+    Args:
+        side: The number of junctions along each side of the town.
+        origins: The number of junctions at which trips begin.
+        fleets: Whether each origin is one player.
+        seed: Draws other data.
+
+    Returns:
+        An `Instance`.
+
+    Examples:
+        >>> bool(gn.solve(*gn.games.road_traffic(2, origins=2)).success)
+        True
     """
     check_sizes(2, side=side)
     check_sizes(1, origins=origins)
@@ -96,6 +109,19 @@ def electricity_market(buses: int, *, firms: int = 4, plants: int = 3, seed: int
 
     `params` holds those three, each plant's `bus`, `size` and `cost`, each line's `limit`, and the
     matrix `ptdf` that turns injections at the buses into flows on the lines.
+
+    Args:
+        buses: Their number.
+        firms: The number of players.
+        plants: Of each firm.
+        seed: Draws other data.
+
+    Returns:
+        An `Instance`.
+
+    Examples:
+        >>> bool(gn.solve(*gn.games.electricity_market(4, firms=2)).success)
+        True
     """
     check_sizes(3, buses=buses)
     check_sizes(1, firms=firms, plants=plants)
@@ -143,6 +169,18 @@ def logit_pricing(firms: int, products: int, *, seed: int = 0) -> Instance:
     `x[0][f, j]` is the price of firm f's product j. Its utility to buyer i is
     `base[f, j, i] + alpha[i] * price`, and that of buying nothing is zero. `params` holds those,
     the buyers' `weight`s and each product's `cost`.
+
+    Args:
+        firms: The number of players.
+        products: Of each firm.
+        seed: Draws other data.
+
+    Returns:
+        An `Instance`.
+
+    Examples:
+        >>> bool(gn.solve(*gn.games.logit_pricing(2, 2)).success)
+        True
     """
     check_sizes(1, firms=firms, products=products)
     rng, buyers = np.random.default_rng(seed), 50

@@ -29,6 +29,11 @@ class LinearQuadratic(NamedTuple):
         d: The right side of those equalities.
         lower: Lower bounds, which broadcast to `x`.
         upper: Upper bounds, which broadcast to `x`.
+
+    Examples:
+        >>> data = gn.games.LinearQuadratic(Q=np.array([[2.0, 1], [1, 2]]), c=np.array([-3.0, -3]))
+        >>> data.A is None
+        True
     """
 
     Q: Float[ArrayLike, "n n"]
@@ -42,7 +47,21 @@ class LinearQuadratic(NamedTuple):
 
 
 def linear_quadratic(sizes: Sequence[int], *, variational: bool = True) -> Game:
-    """A game whose `params` are a `LinearQuadratic`. Player i's strategy has length `sizes[i]`."""
+    """A game whose `params` are a `LinearQuadratic`.
+
+    Args:
+        sizes: The length of each player's strategy.
+        variational: As for `Game`.
+
+    Returns:
+        The `Game`.
+
+    Examples:
+        >>> data = gn.games.LinearQuadratic(Q=np.array([[2.0, 1], [1, 2]]), c=np.array([-3.0, -3]))
+        >>> found = gn.solve(gn.games.linear_quadratic([1, 1]), np.zeros((2, 1)), data)
+        >>> print(np.round(found.x, 3).ravel())
+        [1. 1.]
+    """
     if not all(isinstance(size, int | np.integer) and size > 0 for size in sizes):
         raise ValueError(f"`sizes` must be positive integers, but is {sizes!r}.")
     return _Game(tuple(map(int, sizes)), variational)

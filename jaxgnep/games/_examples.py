@@ -15,7 +15,18 @@ _DT = 0.1
 
 
 class Instance(NamedTuple):
-    """The arguments of `solve`, in order: `solve(*instance)`."""
+    """The arguments of `solve`, in order: `solve(*instance)`.
+
+    Attributes:
+        game: The `Game`.
+        x0: A start.
+        params: Its data.
+
+    Examples:
+        >>> game, x0, params = gn.games.charging(10)
+        >>> x0[0].shape
+        (10, 24)
+    """
 
     game: Game
     x0: PyTree
@@ -42,6 +53,18 @@ def power_allocation(links: int, channels: int, *, seed: int = 0) -> Instance:
 
     `params` holds `gains[receiver, sender, channel]`, `noise` and `rates`. The rates are those
     that unit power on every channel achieves, so they can all be met at once.
+
+    Args:
+        links: The number of players.
+        channels: The number of variables of each.
+        seed: Draws other data.
+
+    Returns:
+        An `Instance`.
+
+    Examples:
+        >>> bool(gn.solve(*gn.games.power_allocation(2, 2)).success)
+        True
     """
     rng, own = np.random.default_rng(seed), np.eye(links, dtype=bool)[:, :, None]
     gains = rng.exponential(size=(links, links, channels)) * np.where(own, 1, 0.3 / links)
@@ -70,6 +93,17 @@ def charging(vehicles: int, *, seed: int = 0) -> Instance:
     `params` holds each vehicle's `need` (kWh) and `rate` limit (kW); the hourly `base` load and
     the hourly `capacity` for charging, both in kW per vehicle; the price's hourly `tariff` and its
     `slope` in the load; and `wear`, a battery's cost per squared kW. The capacity binds at night.
+
+    Args:
+        vehicles: The number of players.
+        seed: Draws other data.
+
+    Returns:
+        An `Instance`.
+
+    Examples:
+        >>> bool(gn.solve(*gn.games.charging(3)).success)
+        True
     """
     rng, hours = np.random.default_rng(seed), np.arange(24)
     params = {
@@ -115,7 +149,19 @@ def lane_change(horizon: int, *, seed: int = 0, level: bool = False) -> Instance
     """Two cars want one lane and must stay apart: the benchmark of MixedComplementarityProblems.jl.
 
     `params` holds the `starts` (px, py, vx, vy), the `lanes` that the cars want, the least `gap`,
-    the length of the `road` and the `weight` of a stage. With `level`, the cars start side by side.
+    the length of the `road` and the `weight` of a stage.
+
+    Args:
+        horizon: The number of stages.
+        seed: Draws other data.
+        level: Whether the cars start side by side.
+
+    Returns:
+        An `Instance`.
+
+    Examples:
+        >>> bool(gn.solve(*gn.games.lane_change(5)).success)
+        True
     """
     rng, positions = np.random.default_rng(seed), np.zeros((2, 2))
     centres, spread = ([[1, 5], [3, 5]], [0.3, 1.5]) if level else ([[1, 5], [3, 10]], [0.3, 3])
@@ -156,6 +202,17 @@ def merging(horizon: int, *, seed: int = 0) -> Instance:
 
     A state is (px, py, heading, speed), and a control the rates of the last two. `params` holds
     the `starts`, the `lanes` and `speeds` that the players want, and the least `gap`.
+
+    Args:
+        horizon: The number of stages.
+        seed: Draws other data.
+
+    Returns:
+        An `Instance`.
+
+    Examples:
+        >>> bool(gn.solve(*gn.games.merging(5)).success)
+        True
     """
     starts = np.array([[0, 0, 0, 2], [0.8, 2.2, 0, 2], [-0.8, -2.2, 0, 2]])
     starts[:, :2] += np.random.default_rng(seed).uniform(-0.2, 0.2, (3, 2))

@@ -12,6 +12,18 @@ def finite(players: int) -> Game:
 
     Its `params` are the payoffs, which the players maximise: for each player, a tensor with one
     axis for each player's actions. They may be stacked into one array.
+
+    Args:
+        players: Their number.
+
+    Returns:
+        The `Game`.
+
+    Examples:
+        >>> pennies = np.array([[1.0, -1], [-1, 1]])
+        >>> found = gn.solve(gn.games.finite(2), [[0.9, 0.1], [0.2, 0.8]], [pennies, -pennies])
+        >>> print(found.x[0].round(3))
+        [0.5 0.5]
     """
 
     def player(k: int) -> Player:

@@ -117,3 +117,25 @@ def test_weights_trace_the_segment_of_a11():
     found = gn.find_equilibria(load("A.11").game, np.eye(2), weights=[1, ratios])
     first = 1 - ratios / (1 + ratios) / 2
     assert_close([solution.x for solution in found], np.column_stack([first, 1 - first]))
+
+
+def test_the_separate_multipliers_of_harker_s_game():
+    first = gn.Player(lambda x, _: x[0] * (x[0] + 8 * x[1] / 3 - 34), lower=0.0, upper=10.0)
+    second = gn.Player(lambda x, _: x[1] * (x[1] + 5 * x[0] / 4 - 24.25), lower=0.0, upper=10.0)
+    game = gn.Game([first, second], shared_ineq=lambda x, _: x[0] + x[1] - 15, variational=False)
+    starts = gn.random_starts(game, [0, 0], count=64, key=jax.random.key(0))
+    inside, *segment = np.array([each.x for each in gn.find_equilibria(game, starts)])
+    assert_close(inside, [5, 9])
+    t, rest = np.transpose(segment)
+    assert_close(t + rest, np.full(len(t), 15))
+    assert 9 - 1e-6 < t.min() < 9.3 and 9.7 < t.max() < 10 + 1e-6
+
+
+@pytest.mark.slow
+def test_weights_keep_a_game_s_structure():
+    """Its dense Jacobian would be refused."""
+    game = gn.AggregativeGame(
+        lambda own, total, i, _: (own - 3) ** 2, shared_ineq=lambda t, _: t - 4, dense_limit=2
+    )
+    found = gn.find_equilibria(game, [np.zeros((1, 4))], weights=[[[1, 1, 1, 1], [1, 1, 1, 3.0]]])
+    assert_close([each.x for each in found], [1, 1, 1, 1, 0.6, 0.6, 0.6, 2.2])

@@ -215,3 +215,9 @@ def _distance(x, p):
 def test_a_layer_pickles_if_its_game_does():
     layer = gn.EquilibriumLayer(gn.Game([gn.Player(_distance)]), [0.0], {"slope": jnp.array(2.0)})
     assert_close(pickle.loads(pickle.dumps(layer))({"feature": 3.0}).x, 6.0)
+
+
+def test_an_optimiser_that_wraps_the_parameters_is_refused():
+    optimizer = optax.lookahead(optax.sgd(0.1), 2, 0.5)
+    with pytest.raises(TypeError, match="needs something else, as `optax.lookahead` does"):
+        gn.fit(DUOPOLY, [0, 0], MARKET, lambda solution, _: solution.x[0], optimizer, steps=1)

@@ -8,8 +8,10 @@ import optax
 import pandas as pd
 import pytest
 from helpers import DUOPOLY, MARKET, assert_close
+from scipy import sparse
 
 import jaxgnep as gn
+from jaxgnep._transforms.threads import enable_x64
 
 ANSWER = [4.5, 3.5]
 NEAREST = gn.Game([gn.Player(lambda x, p: jnp.sum((x[0] - p) ** 2))])
@@ -91,10 +93,72 @@ def test_numpy_integers_as_settings():
         (pd.Series([1, None, "x"]), "must hold only numbers, but holds None"),
         (np.array(["2020-01-01"], "datetime64[D]"), "must hold only numbers"),
         ({1, 2}, "is a set, which is neither an array nor hashable"),
-        (SimpleNamespace(a=1.0), "is a SimpleNamespace"),
+        (sparse.csr_array(np.eye(2)), "is a SciPy sparse matrix.*BCOO.from_scipy_sparse"),
+        (sparse.coo_matrix(np.eye(2)), "is a SciPy sparse matrix"),
     ],
 )
 @pytest.mark.parametrize("entry", [gn.solve, gn.solve_batch, gn.verify])
 def test_what_cannot_work_is_named(entry, leaf, cause):
     with pytest.raises(TypeError, match=rf"`params\['extra'\]\[1\]` {cause}"):
         entry(DUOPOLY, [0.0, 0.0], MARKET | {"extra": [1.0, leaf]})
+
+
+LARGE = 5_000_000_000
+
+
+@pytest.mark.usefixtures("usual_promotion")
+@pytest.mark.parametrize(
+    "leaf",
+    [
+        LARGE,
+        np.int64(LARGE),
+        np.array([LARGE], np.uint64),
+        pd.Series([LARGE]),
+        pd.Series([LARGE], dtype="Int64"),
+        pd.DataFrame({"people": [LARGE]}),
+        range(LARGE, LARGE + 1),
+    ],
+    ids=repr,
+)
+def test_an_integer_that_is_too_large_for_32_bits(leaf):
+    with enable_x64(False):
+        assert_close(gn.solve(NEAREST, [0.0], leaf).x[0] / 5e9, 1.0, 1e-5)
+
+
+@pytest.mark.usefixtures("usual_promotion")
+def test_such_integers_in_a_batch_and_in_bounds():
+    column = np.array([LARGE, 2 * LARGE])
+    with enable_x64(False):
+        assert_close(gn.solve_batch(NEAREST, [0.0], column).x[0] / 5e9, [1, 2], 1e-5)
+        for lower in column, lambda _: column, lambda _: [LARGE, 2 * LARGE]:
+            game = gn.Game([gn.Player(lambda x, _: x[0].sum(), lower=lower)])
+            assert_close(gn.solve(game, [np.zeros(2)]).x[0] / 5e9, [1, 2], 1e-5)
+
+
+@pytest.mark.usefixtures("usual_promotion")
+def test_where_they_cannot_be_converted_they_are_named():
+    people = np.array([LARGE])
+    reading = gn.Game([gn.Player(lambda x, p: jnp.sum((x[0] - p.people) ** 2))])
+    closing = gn.Game([gn.Player(lambda x, _: jnp.sum((x[0] - people) ** 2))])
+    converting = gn.Game([gn.Player(lambda x, _: jnp.sum((x[0] - people / 5e9) ** 2))])
+    with enable_x64(False):
+        with pytest.raises(TypeError, match=r"`params\['id'\]` holds 5000000000.*astype"):
+            gn.solve(NEAREST, [0.0], {"id": np.array([LARGE, LARGE + 1])})
+        for game, params in (reading, SimpleNamespace(people=people)), (closing, None):
+            with pytest.raises(ValueError, match="`people` holds 5000000000.*astype"):
+                gn.solve(game, [0.0], params)
+        assert_close(gn.solve(converting, [0.0]).x, 1.0, 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("params", "cure"),
+    [
+        (MARKET | {"cap": np.ones(3)}, "differ in length.*cost.*2.*all games share with None"),
+        (MARKET | {"cap": np.ones(2)}, "(?s)objective of player 0.*all games share with None"),
+        ([MARKET] * 3, r"list of dicts.*np.stack\(leaves\)"),
+        ([{"cost": [4.0, 5.0], "cap": 8.0}] * 3, r"list of dicts.*np.stack\(leaves\)"),
+    ],
+)
+def test_a_misplaced_batch_axis_is_told_its_cure(params, cure):
+    with pytest.raises((TypeError, ValueError), match=cure):
+        gn.solve_batch(DUOPOLY, [0.0, 0.0], params)

@@ -7,7 +7,7 @@ import pytest
 from helpers import DUOPOLY, MARKET, assert_close, both_solvers
 
 import jaxgnep as gn
-from jaxgnep._transforms.tracing import enable_x64
+from jaxgnep._transforms.threads import enable_x64
 
 
 def targets(**options):

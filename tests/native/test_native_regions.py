@@ -23,7 +23,7 @@ from differential import (
 from jax import lax
 
 import jaxgnep as gn
-from jaxgnep._transforms.hardware import usable_cores
+from jaxgnep._transforms.cores import usable_cores
 
 pytestmark = needs_native_code
 

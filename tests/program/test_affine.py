@@ -1,6 +1,5 @@
 """Which constraints count as affine, so that their Jacobians are built only once."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +8,7 @@ from helpers import assert_close
 
 import jaxgnep as gn
 from jaxgnep._program.affine import is_affine
-from jaxgnep._program.flat import Program
+from jaxgnep._program.closure import Closure
 
 AFFINE = {
     "product": lambda x, p: jnp.outer(p, p**2) @ x - jnp.exp(p),
@@ -40,8 +39,8 @@ def test_affine_means_a_constant_jacobian(name):
     @jax.jit
     def change(p):
         first, second = jnp.array([0.1, 0.7, 0.3]), jnp.array([0.9, 0.2, 0.6])
-        closure = eqx.filter_closure_convert(lambda x: function(x, p), first)
-        verdicts.append(is_affine(Program.of_closure(closure)))
+        closure = Closure.of(lambda x: function(x, p), first)
+        verdicts.append(is_affine(closure.program()))
         return jnp.abs(jax.jacfwd(closure)(first) - jax.jacfwd(closure)(second)).max()
 
     assert (change(np.array([0.5, 2.0, 1.5])) == 0) == (name in AFFINE) == verdicts[0]

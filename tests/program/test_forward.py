@@ -1,12 +1,12 @@
 """Forward mode through a `custom_vjp`."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import assert_close
 
+from jaxgnep._program.closure import Closure
 from jaxgnep._program.forward import with_forward_mode
 
 X = np.array([0.3, -0.8, 1.1])
@@ -19,7 +19,7 @@ def with_rule(reverse, calls_itself=False):
 
 
 def converted(function):
-    return with_forward_mode(eqx.filter_closure_convert(lambda x: function(x), X))
+    return with_forward_mode(Closure.of(lambda x: function(x), X))
 
 
 @pytest.mark.parametrize("calls_itself", [False, True])

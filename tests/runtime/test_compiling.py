@@ -29,6 +29,7 @@ from jaxgnep._native import choice, kernel, lowering
 from jaxgnep._native.graph import graph
 from jaxgnep._native.llvm import assembly, dense, host, instructions, machine_code
 from jaxgnep._native.region import natively
+from jaxgnep._program.flat import Program
 from jaxgnep._program.measures import peak_bytes
 from jaxgnep._runtime import compiler, notice
 
@@ -221,6 +222,25 @@ def test_xla_takes_a_graph_that_turns_out_too_large(monkeypatch, kernels):
     assert gn.lowerings(output, 8.0) == [
         ("solve", False, "it has over 1,000 operations on single numbers")
     ]
+
+
+@needs_native_code
+def test_such_a_batch_is_solved_in_chunks_and_not_all_at_once(monkeypatch, kernels):
+    monkeypatch.setattr(graph, "MOST_CELLS", 1000)
+
+    def batch(caps):
+        axes = None, {"cost": None, "cap": 0}
+        params = MARKET | {"cap": caps}
+        return gn.solve_batch(DUOPOLY, [0, 0], params, in_axes=axes, chunk_size=7).x
+
+    (found,) = regions_within(jax.make_jaxpr(batch)(np.ones(70)), "solve")
+    assert found == (7,)
+
+
+def regions_within(jaxpr, name):
+    for part, step in Program.of(jaxpr).walk():
+        if getattr(step.params.get("region"), "name", None) == name:
+            yield part.shape(step.outputs[0])[:1]
 
 
 @needs_native_code

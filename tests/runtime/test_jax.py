@@ -19,7 +19,7 @@ from helpers import (
 )
 
 import jaxgnep as gn
-from jaxgnep._transforms.tracing import enable_x64
+from jaxgnep._transforms.threads import enable_x64
 
 STARTS = np.array([[0.0, 0.0], [9.0, 1.0], [np.nan, 1.0], [3.0, 30.0], [1.0, 1.0], [2.0, 2.0]])
 MARKETS = {
@@ -118,3 +118,9 @@ def test_importing_changes_no_setting_and_loads_no_extra():
         "assert not {'matplotlib', 'nashopt', 'optimistix'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_no_tracer_leaks():
+    with jax.checking_leaks():
+        slope = jax.grad(lambda cap: gn.solve(DUOPOLY, [0, 0], MARKET | {"cap": cap}).x[0])(8.0)
+    assert_close(slope, 0.5)

@@ -210,3 +210,10 @@ def test_a_shallow_way_out_is_not_infeasible(dtype, slope):
     assert found.status != gn.Status.infeasible
     if found.success:
         assert_close(found.x[0][1] * slope, 1.0, 1e-3)
+
+
+@pytest.mark.slow
+def test_the_log_names_interior_steps(capsys):
+    gn.solve(*gn.games.road_traffic(4), log=True)
+    jax.effects_barrier()
+    assert {line.split()[2] for line in capsys.readouterr().out.splitlines()} >= {"interior"}

@@ -9,7 +9,7 @@ import pytest
 from physical import MODELS
 
 import jaxgnep as gn
-from jaxgnep._transforms.tracing import enable_x64
+from jaxgnep._transforms.threads import enable_x64
 
 DRAWS = 12
 # The hardest of the first hundred draws, beyond those.

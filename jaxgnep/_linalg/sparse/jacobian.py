@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..._transforms.callbacks import on_the_host
 from ..._transforms.shards import vary, varying_axes
 from ..jacobian import Direction, NewtonSystem, Resolve
 from ..partition import Partition
@@ -135,8 +136,7 @@ class SparseJacobian(StructuredJacobian):
         with_constraints = weights is not None
 
         @np.errstate(all="ignore")
-        def call(*arrays: Any) -> np.ndarray:
-            values, owners, *rest = map(np.asarray, arrays)
+        def call(values: np.ndarray, owners: np.ndarray, *rest: np.ndarray) -> np.ndarray:
             part = structure.own_blocks(owners, with_constraints)
             values = values[part.edges.positions].astype(np.float64)
             if not np.isfinite(values).all():
@@ -149,5 +149,5 @@ class SparseJacobian(StructuredJacobian):
 
         arguments = values, players.index(), *rest
         result = jax.ShapeDtypeStruct(shape, dtype)
-        found = jax.pure_callback(call, result, *arguments, vmap_method="sequential")
+        found = on_the_host(call, result, *arguments, vmap_method="sequential")
         return vary(found, varying_axes(arguments))

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.sparse import csc_array, diags_array
 
+from ..._transforms.callbacks import on_the_host
 from ..._transforms.shards import vary, varying_axes
 from .graph import Indices
 from .superlu import LU, factorize, minimum_degree_order
@@ -100,7 +101,7 @@ class HostSolver:
 
     def __call__(self, entries: Float[Array, " count"], rhs: Float[Array, " size"]) -> Array:
         result = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
-        solution = jax.pure_callback(self._solve, result, entries, rhs, vmap_method="expand_dims")
+        solution = on_the_host(self._solve, result, entries, rhs, vmap_method="expand_dims")
         return vary(solution, varying_axes((entries, rhs)))
 
     def _analyse(self) -> tuple[Indices, Indices, csc_array]:
@@ -132,9 +133,9 @@ class HostSolver:
         return factors
 
     @np.errstate(all="ignore")
-    def _solve(self, entries: Array, rhs: Array) -> np.ndarray:
+    def _solve(self, entries: np.ndarray, rhs: np.ndarray) -> np.ndarray:
         order = self._analysis()[0]
-        factors = self._factors(np.asarray(entries))
+        factors = self._factors(entries)
         shape = np.broadcast_shapes(factors.shape, rhs.shape[:-1])
         factors = np.broadcast_to(factors, shape)
         sides = np.broadcast_to(np.asarray(rhs, np.float64), (*shape, self.size))

@@ -3,14 +3,17 @@
 SciPy frees a factorization's memory only in the thread that made it, and leaks it in any other.
 """
 
+import atexit
 from collections import deque
-from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.sparse import csc_array, eye_array
 from scipy.sparse.linalg import SuperLU, spilu, splu
+
+from ..._transforms.threads import Pool
 
 _ON_THE_DIAGONAL: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 # Merging small supernodes, as it does by default, doubles the fill of a road network.
@@ -21,7 +24,7 @@ class _Lane:
     """A thread that makes factorizations, and frees the spent ones before it makes another."""
 
     def __init__(self) -> None:
-        self.thread, self.spent = ThreadPoolExecutor(1), deque[list[SuperLU]]()
+        self.thread, self.spent = Pool(), deque[list[SuperLU]]()
 
     def factorize(self, matrix: csc_array, options: dict[str, Any]) -> list[SuperLU]:
         while self.spent:
@@ -33,6 +36,13 @@ class _Lane:
 
 
 _idle = deque[_Lane]()
+
+
+@atexit.register
+def _end_the_lanes() -> None:
+    """If the interpreter had to clear a lane's memory itself, SciPy would spoil its exit status."""
+    while _idle:
+        _idle.pop().thread.close()
 
 
 class LU:
@@ -59,7 +69,7 @@ def factorize(matrix: csc_array, in_order: bool) -> LU | None:
         lane = _idle.pop()
     except IndexError:
         lane = _Lane()
-    box = lane.thread.submit(lane.factorize, _narrow(matrix), options).result()
+    box = lane.thread.submit(partial(lane.factorize, _narrow(matrix), options)).result()
     _idle.append(lane)
     return LU(box, lane) if box else None
 

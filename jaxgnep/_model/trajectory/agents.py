@@ -15,6 +15,15 @@ class Trajectory(NamedTuple):
 
     A population's arrays have a leading axis over its members. In a game with a `SharedState`, a
     player's states end with that state, and the shared state's own `controls` are `None`.
+
+    Attributes:
+        states: One row for each stage.
+        controls: Likewise.
+
+    Examples:
+        >>> (plan,) = gn.solve(road, controls).x
+        >>> print(plan.states.ravel().round(3), plan.controls.ravel().round(3))
+        [1. 2. 3.] [1. 1. 1.]
     """
 
     states: Float[Array, "*members horizon state"]
@@ -61,16 +70,49 @@ class TrajectoryPlayer(_Steering):
         change_cost: `change_cost(change, t, params)` is added at every stage, where `change` is
             the player's control less the one before.
         initial_control: The control before the first, or a function of `params`. Zero by default.
+
+    Examples:
+        >>> cart = gn.TrajectoryPlayer(
+        ...     lambda state, control, t, _: state + control,
+        ...     lambda states, controls, t, _: (states[0][0] - 5) ** 2,
+        ...     initial_state=[0.0],
+        ...     control_bounds=(-1.0, 1.0),
+        ... )
+        >>> plan = gn.solve(gn.TrajectoryGame([cart]), [np.zeros((2, 1))]).x[0]
+        >>> print(plan.states.ravel().round(3))
+        [1. 2.]
     """
 
 
 class TrajectoryPopulation(_Steering):
     """Many trajectory players of one shape, written once and traced once.
 
-    The arguments are those of `TrajectoryPlayer`, but the dynamics, costs and constraints take
-    the traced index `i` of a member just before `params`. Its entry of `states`, of `controls`
-    and of a start has a leading axis over the members, and so has `initial_state`. Bounds
-    broadcast to (members, horizon, size).
+    The arguments mean what those of `TrajectoryPlayer` do, and `i` is a member's traced index. Its
+    entry of `states`, of `controls` and of a start has a leading axis over the members.
+
+    Args:
+        dynamics: `dynamics(state, control, t, i, params)`, or `None`.
+        stage_cost: `stage_cost(states, controls, t, i, params)`.
+        initial_state: An array with a row for each member, or a function of `params`.
+        terminal_cost: `terminal_cost(states, i, params)`.
+        ineq: `ineq(states, controls, t, i, params) <= 0`.
+        state_bounds: A pair, each of which broadcasts to (members, horizon, size).
+        control_bounds: Likewise.
+        eq: `eq(states, controls, t, i, params) == 0`.
+        terminal_ineq: `terminal_ineq(states, i, params) <= 0`.
+        terminal_eq: `terminal_eq(states, i, params) == 0`.
+        change_cost: `change_cost(change, t, i, params)`.
+        initial_control: An array that broadcasts to (members, size), or a function of `params`.
+
+    Examples:
+        >>> carts = gn.TrajectoryPopulation(
+        ...     lambda state, control, t, i, _: state + control,
+        ...     lambda states, controls, t, i, goals: (states[0][i, 0] - goals[i]) ** 2,
+        ...     initial_state=np.zeros((2, 1)),
+        ... )
+        >>> found = gn.solve(gn.TrajectoryGame([carts]), [np.zeros((2, 1, 1))], np.array([1.0, 2]))
+        >>> print(found.x[0].states.ravel().round(3))
+        [1. 2.]
     """
 
 
@@ -84,6 +126,13 @@ class SharedState(eqx.Module):
         dynamics: `dynamics(states, controls, t, params)` returns its next value. Here `states`
             are those before the stage, its own among them.
         initial_state: A vector, or a function of `params`.
+
+    Examples:
+        >>> lake = gn.SharedState(lambda s, u, t, _: s["lake"] - u["boat"], initial_state=[9.0])
+        >>> boat = gn.TrajectoryPlayer(None, lambda s, u, t, _: (u["boat"][0] - 2) ** 2)
+        >>> fishery = gn.TrajectoryGame({"boat": boat, "lake": lake})
+        >>> print(gn.solve(fishery, {"boat": np.zeros((2, 1))}).x["lake"].states.ravel().round(3))
+        [7. 5.]
     """
 
     dynamics: Function

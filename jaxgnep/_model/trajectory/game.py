@@ -34,6 +34,11 @@ class TrajectoryGame(Game):
         agents: The players that were given. `players` holds them as plain ones.
         stage_ineq: The `shared_ineq` that was given, which takes one stage.
         stage_eq: Likewise.
+
+    Examples:
+        >>> slow = gn.TrajectoryGame(road.agents, shared_ineq=lambda s, u, t, _: u[0] - 0.5)
+        >>> print(gn.solve(slow, controls).x[0].states.ravel().round(3))
+        [0.5 1.  1.5]
     """
 
     agents: Any

@@ -14,10 +14,12 @@ from ..._core.problem import Problem, Values
 from ..._linalg.chain import ChainJacobian
 from ..._linalg.dense import DenseJacobian
 from ..._linalg.stages import Chain, Series, Stages
+from ..._program.closure import Closure
 from ..blocks import finite_unless
 from ..game import Game, keys, like
 from ..layout import Layout, Packing
-from ..lowering import lower, lower_dense
+from ..lowering import call_every_function, lower, lower_dense
+from .agents import SharedState
 from .game import TrajectoryGame, plainly
 from .motion import at_stage, by_field
 from .start import origins
@@ -78,6 +80,16 @@ class _ChainProblem(Problem):
         return values, ChainJacobian(self.dense_limit, h, b, a, chain)
 
 
+@call_every_function.register
+def _call_every_function(game: TrajectoryGame, x0: PyTree, params: PyTree) -> None:
+    """A closed loop also calls the bounds of the `agents`, which no stage has."""
+    _lower(game, x0, params)
+    for agent in (game.agents[key] for key in keys(game.agents)):
+        if not isinstance(agent, SharedState):
+            for bound in filter(callable, (*agent.state_bounds, *agent.control_bounds)):
+                bound(params)
+
+
 @lower.register
 def _lower(game: TrajectoryGame, x0: PyTree, params: PyTree) -> tuple[Problem, Layout]:
     whole, layout = lower_dense(game, x0, params)
@@ -92,7 +104,7 @@ def _lower(game: TrajectoryGame, x0: PyTree, params: PyTree) -> tuple[Problem, L
         layouts.append(layout)
         return problem
 
-    converted = eqx.filter_closure_convert(stage, jnp.arange(1)[0])
+    converted = Closure.of(stage, jnp.arange(1)[0])
 
     def mask(part: Callable[[Any], Any], packings: tuple[Packing, ...]) -> np.ndarray:
         """Over a stage's variables, from a flag for each leaf of each player's strategy."""

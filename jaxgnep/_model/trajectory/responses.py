@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from ..._program.held import call_holding
 from ..blocks import Index
 from ..game import Game
 from ..lowering import player_bounds
@@ -27,26 +28,49 @@ def _response_games(game: TrajectoryGame, key: Any, x: PyTree, params: PyTree) -
         def with_own(everyone: PyTree, own: Array | None) -> PyTree:
             return replacing(game, everyone, key, Seat(i, None).put(everyone[key], own))
 
-        def dynamics(state: Array, control: Array | None, t: Array, _: Any) -> Array:
+        start, index, (lower, upper) = member_of(first[key], i), member_arguments(i), bounds
+        plan = member_of(x[key], i)
+
+        def before(t: Array) -> PyTree:
             pairs = by_field(agents, first)[0], at_stage(states, t - 1)
-            before = with_own(jax.tree.map(lambda a, b: jnp.where(t == 0, a, b), *pairs), state)
-            steering = with_own(at_stage(controls, t), control)
-            return next_state(agents, key, i, before, steering, t, params)
+            return jax.tree.map(lambda a, b: jnp.where(t == 0, a, b), *pairs)
+
+        def dynamics(state: Array, control: Array | None, t: Array, _: Any) -> Array:
+            def call(state: Array, control: Array | None) -> Array:
+                steering = with_own(at_stage(controls, t), control)
+                return next_state(agents, key, i, with_own(before(t), state), steering, t, params)
+
+            point = member_of(before(t)[key], i), at_stage(plan.controls, t)
+            return call_holding(call, point, state, control)
 
         def seen(own: Array, t: Any) -> PyTree:
             return seen_by(agents, with_own(at_stage(states, t), own), key, i)
 
         def at_every_stage(function: Function | None, *index: Array) -> Any:
-            return function and (
-                lambda s, u, t, _: function(
-                    seen(s[0], t), with_own(at_stage(controls, t), u[0]), t, *index, params
-                )
-            )
+            def at(s: PyTree, u: PyTree, t: Array, _: Any) -> PyTree:
+                def call(state: Array, control: Array) -> PyTree:
+                    assert function is not None
+                    steering = with_own(at_stage(controls, t), control)
+                    return function(seen(state, t), steering, t, *index, params)
+
+                return call_holding(call, tuple(at_stage(plan, t)), s[0], u[0])
+
+            return function and at
 
         def at_the_end(function: Function | None, *index: Array) -> Any:
-            return function and (lambda s, _: function(seen(s[0], -1), *index, params))
+            def call(state: Array) -> PyTree:
+                assert function is not None
+                return function(seen(state, -1), *index, params)
 
-        start, index, (lower, upper) = member_of(first[key], i), member_arguments(i), bounds
+            return function and (lambda s, _: call_holding(call, (plan.states[-1],), s[0]))
+
+        def change_cost(change: Array, t: Array, _: Any) -> Array:
+            def call(change: Array) -> Array:
+                return agent.change_cost(change, t, *index, params)
+
+            last = jnp.where(t == 0, start.controls, at_stage(plan.controls, t - 1))
+            return call_holding(call, (at_stage(plan.controls, t) - last,), change)
+
         if isinstance(agent, SharedState):
             alone = SharedState(
                 lambda s, _, t, p: dynamics(s[0], None, t, p), initial_state=start.states
@@ -61,8 +85,7 @@ def _response_games(game: TrajectoryGame, key: Any, x: PyTree, params: PyTree) -
             eq=at_every_stage(agent.eq, *index),
             terminal_ineq=at_the_end(agent.terminal_ineq, *index),
             terminal_eq=at_the_end(agent.terminal_eq, *index),
-            change_cost=agent.change_cost
-            and (lambda change, t, _: agent.change_cost(change, t, *index, params)),
+            change_cost=agent.change_cost and change_cost,
             initial_control=start.controls,
             state_bounds=member_of((lower.states, upper.states), i),
             control_bounds=member_of((lower.controls, upper.controls), i),

@@ -5,13 +5,13 @@ import functools
 import hashlib
 import re
 import threading
-from collections import deque
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
 
-from ..._transforms.hardware import usable_cores
+from ..._transforms.cores import usable_cores
+from ..._transforms.threads import Pool
 from . import dense, handler, jacobi, routines, stored
 from .assembly import EXTERNAL, Module
 from .host import address_of, host, llvm
@@ -60,23 +60,10 @@ def _compile(own: list[str], shared: list[str], is_optimised: bool) -> list[byte
     jax.monitoring.record_event(COMPILE_EVENT)
     jobs = [(text, int(is_optimised)) for text in own + shared]
     objects = dict(_library)
-    waiting = deque(sorted(set(jobs) - objects.keys(), key=lambda job: len(job[0])))
-
-    def work() -> None:
-        while True:
-            try:
-                job = waiting.pop()
-            except IndexError:
-                return
-            objects[job] = _object(*job)
-
-    # A pool of `concurrent.futures` would refuse work once the main thread has ended.
-    helpers = [threading.Thread(target=work) for _ in range(min(usable_cores(), len(waiting)) - 1)]
-    for helper in helpers:
-        helper.start()
-    work()
-    for helper in helpers:
-        helper.join()
+    waiting = sorted(set(jobs) - objects.keys(), key=lambda job: -len(job[0]))
+    with Pool(min(usable_cores(), len(waiting))) as pool:
+        futures = {job: pool.submit(functools.partial(_object, *job)) for job in waiting}
+    objects |= {job: future.result() for job, future in futures.items()}
     _library.update({job: objects[job] for job in jobs[len(own) :]})
     return [objects[job] for job in jobs]
 

@@ -10,7 +10,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
 from ..._solution import Solution
-from ..._transforms.hardware import default_device, usable_cores
+from ..._transforms.cores import usable_cores
+from ..._transforms.hardware import default_device
 from ..compiler import compiled
 from ..threads import map_in_threads, usable_threads
 from .members import Leaves

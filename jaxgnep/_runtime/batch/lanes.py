@@ -6,8 +6,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from ..._native.choice import ruled_out
+from ..._native.lowering import takes_a_batch
 from ..._native.region import regions_of
 from ..._solution import Solution
+from ..._transforms.meshes import on_the_mesh
+from ..compiler import compiled
 from ..task import Lowered, Task
 from .members import Leaves
 
@@ -20,14 +23,20 @@ def solve_in_lanes(batched: Leaves, common: Leaves, count: Int[Array, ""]) -> So
     )
 
 
-def native_work(member: Task) -> float | None:
+def native_work(member: Leaves, common: Leaves) -> float | None:
     """The operations that it takes, or `None` if a batch of such members is left to XLA."""
     if ruled_out():
         return None
-    program = eqx.filter_make_jaxpr(lambda skip: _solve(member, skip))(jnp.array(False))[0]
-    return next((region.size.work for region in regions_of(program)), None)
+
+    def solve_a_pair() -> Solution:
+        pair = jax.tree.map(lambda leaf: jnp.stack([leaf] * 2), member)
+        return solve_in_lanes(*on_the_mesh((pair, common)), jnp.int32(2))
+
+    for region, batches in regions_of(eqx.filter_make_jaxpr(solve_a_pair)()[0]):
+        return region.size.work if takes_a_batch(region, batches) else None
+    return None
 
 
-@eqx.filter_jit  # So that both share one trace.
+@compiled  # So that both share one trace.
 def _solve(member: Task, skip: Bool[Array, ""]) -> Solution:
     return Lowered(member).solve(skip)

@@ -1,6 +1,7 @@
 """A task whose arrays partly have a leading axis over the members of a batch."""
 
 from dataclasses import dataclass, field
+from itertools import compress, islice, repeat
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +13,10 @@ from ..._model.data import as_arrays, with_static_indices
 from ..._model.game import Game
 from ..._solution import Solution
 from ..._solvers.base import Solver
+from ..reading import read
 from ..task import Task
+
+_NAMED = 12  # The most arrays that a message lists.
 
 
 @jax.tree_util.register_dataclass
@@ -42,23 +46,61 @@ def split(
     marks = [False] * counts[0] + [starts] * (counts[1] + counts[2])  # The game, and the start.
     marks += jax.tree.leaves(_batched_leaves(in_axes[1], task.params))
     marks += [False] * (len(leaves) - len(marks))
-    batched, common = eqx.partition(leaves, marks)
-    batched = as_arrays(batched, "")  # A range along the batch.
-    if not (sizes := {len(leaf) for leaf in batched if leaf is not None}):
-        raise ValueError(
-            "Nothing has a batch axis. Make what varies an array: a list of numbers is a pytree "
-            "of scalars. To batch over starts, pass in_axes=(0, None)."
-        )
-    if len(sizes) > 1:
-        named = jax.tree.leaves_with_path(jax.tree.unflatten(structure, batched))
-        lengths = {jax.tree_util.keystr(path)[1:]: len(leaf) for path, leaf in named}
-        raise ValueError(
-            f"The leading axes differ in length: {lengths}. "
-            "Mark the arrays that all games share with None in `in_axes`."
-        )
-    if task.game.sparse:  # Its pattern depends on the values of its index arrays.
-        common = with_static_indices(common)
+    task = jax.tree.unflatten(structure, map(_as_given, leaves, marks, repeat(game.sparse)))
+    lengths = _Lengths(task, marks)
+    if len(sizes := set(lengths.values)) != 1:
+        raise ValueError(lengths.complaint())
+    try:
+        leaves, structure = jax.tree.flatten(read(game, task, marks))
+    except (TypeError, ValueError) as error:
+        error.args = (f"{error}\n{lengths.advice()}",)
+        raise
+    marks = [False] * (len(leaves) - len(marks) + counts[0]) + marks[counts[0] :]
+    batched = [leaf if mark else None for leaf, mark in zip(leaves, marks, strict=True)]
+    common = [None if mark else leaf for leaf, mark in zip(leaves, marks, strict=True)]
     return Leaves(batched, structure), Leaves(common, structure), sizes.pop()
+
+
+def _as_given(leaf: Any, is_batched: bool, is_sparse: bool) -> Any:
+    """A sparse game's pattern depends on the values of its common index arrays."""
+    if is_batched:
+        return np.asarray(leaf) if isinstance(leaf, range) else leaf
+    return with_static_indices(leaf) if is_sparse else leaf
+
+
+class _Lengths:
+    """Those of the batch axes, and what to tell a user who may have misplaced one."""
+
+    def __init__(self, task: Task, marks: list[bool]) -> None:
+        self._task, self._marks = task, marks
+        self.values = list(map(len, compress(jax.tree.leaves(task), marks)))
+
+    def complaint(self) -> str:
+        if self.values:
+            return f"The leading axes differ in length. {self.advice()}"
+        return f"Nothing has a batch axis. {self._stacking()}" + (
+            "Make what varies an array, in a dict, a NamedTuple or an Equinox module: a list of "
+            "numbers is a pytree of scalars. To batch over starts, pass in_axes=(0, None)."
+        )
+
+    def advice(self) -> str:
+        paths = compress(jax.tree.leaves_with_path(self._task), self._marks)
+        names = (jax.tree_util.keystr(path)[1:] for path, _ in paths)
+        return self._stacking() + (
+            f"These first axes are taken to run over the games: "
+            f"{dict(islice(zip(names, self.values, strict=True), _NAMED))}. Mark the arrays that "
+            'all games share with None in `in_axes`, as in (None, {"cost": 0, "grid": None}).'
+        )
+
+    def _stacking(self) -> str:
+        params = self._task.params
+        kinds = set(map(jax.tree.structure, params)) if type(params) in (list, tuple) else set()
+        if len(kinds) != 1 or jax.tree_util.treedef_is_leaf(kinds.pop()):
+            return ""
+        return (
+            f"`params` is a {type(params).__name__} of {type(params[0]).__name__}s. If each is one "
+            "game's, stack them: jax.tree.map(lambda *leaves: np.stack(leaves), *params). "
+        )
 
 
 def by_player(starts: PyTree) -> PyTree:

@@ -3,12 +3,12 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Int
 
+from ..._program.closure import Closure
 from ..._solution import Solution, Status
 from ..._solvers.base import Record
 from ..._transforms.chunks import map_in_chunks
@@ -77,7 +77,7 @@ def solve_queue(batched: Leaves, common: Leaves, count: Int[Array, ""], chunk: i
         return while_loop(lambda queue: queue.length > 0, next_chunk, queue).records
 
     # No tangent may enter the loop, even through a closure: JAX 0.7.2 fails on a second one.
-    records = constant(eqx.filter_closure_convert(drain))()
+    records = constant(Closure.of(drain))()
     return _solutions(batched, common, records, chunk)
 
 

@@ -62,10 +62,10 @@ def shapes_of(task: Leaves, first_axis: int = 0) -> Leaves:
 
 
 def _measure(member: Leaves, common: Leaves, mesh: AbstractMesh) -> Needs:
-    lowered = Lowered(task := on_the_mesh(member.with_rest(common)))
+    lowered = Lowered(on_the_mesh(member.with_rest(common)))
     problem, can_be_shared_out = lowered.problem, fits_shard_map(lowered.recipe, mesh)
     stored = nbytes(member) + 2 * nbytes(eqx.filter_eval_shape(lowered.record))
-    if (can_be_shared_out or mesh.size <= 1) and (work := native_work(task)):
+    if (can_be_shared_out or mesh.size <= 1) and (work := native_work(member, common)):
         return Needs(stored, 0, 0, work, False, can_be_shared_out)
     x, multipliers, _ = on_the_mesh(problem.zeros())
     program, (_, jacobian), _ = eqx.filter_make_jaxpr(problem.linearize)(x, multipliers)

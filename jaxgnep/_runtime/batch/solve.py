@@ -58,6 +58,15 @@ def solve_batch(
             outside a transformation all of `jax.devices()` do. With several hosts, every process
             must make the same call.
         progress: Show a progress bar. Inside a transformation there is none.
+
+    Returns:
+        A `Solution` whose arrays have a leading axis over the games.
+
+    Examples:
+        >>> markets = {"cost": np.array([[4.0, 5.0], [4.0, 4.0]]), "cap": 8.0}
+        >>> print(gn.solve_batch(game, x0, markets).x[0].round(3))
+        [[4.5 3.5]
+         [4.  4. ]]
     """
     batched, common, size = split(game, x0, params, in_axes, solver, tol)
     if devices is not None and not len(devices):

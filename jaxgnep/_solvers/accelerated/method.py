@@ -37,6 +37,10 @@ class AcceleratedALM(Solver):
         restarts: How often to begin again: from another start after a failure, or downhill
             from a KKT point at which a player sits at a saddle or a maximum. With none, the
             players also keep to the start's side of each obstacle.
+
+    Examples:
+        >>> bool(gn.solve(game, x0, params, solver=gn.AcceleratedALM(max_steps=50)).success)
+        True
     """
 
     max_steps: int = eqx.field(default=_MAX_STEPS, static=True, kw_only=True, converter=as_static)

@@ -44,7 +44,9 @@ def examine(state: Iteration, before: Iteration, trial: Trial) -> tuple[Iteratio
     is_wanted = (may_pass | is_reported) & trial.is_usable & ~record.done
     verdict = when_any(is_wanted, run, Verdict.skipped(kkt.problem))
     phase = jnp.int32(state.phase >= MULTIPLIERS) + jnp.int32(state.phase == PENALTY)
-    record = record.report(trial.is_accepted, verdict.residuals, state.rho, phase)
+    record = record.report(
+        trial.is_accepted, verdict.residuals, state.rho, phase, state.in_interior
+    )
     return replace(state, record=record, is_marching=verdict.is_marching), verdict
 
 

@@ -1,0 +1,24 @@
+"""Whose code made a step of a program."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import jax
+
+_JAX = Path(jax.__file__).parent / "_src"
+_TREE_MAPS = _JAX / "tree.py", _JAX / "tree_util.py", _JAX / "traceback_util.py"
+# These stop a gradient only where that leaves a function's derivative true, as `logsumexp` does.
+_PARTS_OF_JAX = "lax", "nn", "numpy", "ops", "scipy"
+_PACKAGES = "diffrax", "equinox", "jaxgnep", "jaxopt", "lineax", "optimistix"
+
+
+def is_stopped_by_a_library(traceback: Any) -> bool:
+    """Whether numerical code called `stop_gradient`, and not a model. If in doubt, it did not."""
+    frames = traceback.frames if traceback else []
+    calls = [k for k, frame in enumerate(frames) if frame.function_name == "stop_gradient"]
+    callers = (Path(frame.file_name) for frame in (frames[calls[-1] + 1 :] if calls else ()))
+    caller = next((file for file in callers if file not in _TREE_MAPS), Path())
+    folders = [_JAX / part for part in _PARTS_OF_JAX]
+    folders += [Path(sys.modules[name].__path__[0]) for name in _PACKAGES if sys.modules.get(name)]
+    return any(map(caller.is_relative_to, folders))
