@@ -15,6 +15,7 @@ nav:
   - precision.md
   - compiling.md
   - plots.md
+  - recipes.md
   - benchmarks.md
   - api.md
   - gams.md
@@ -29,9 +30,11 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [.ci/signatures.py]
             show_source: false
             show_bases: false
             show_root_heading: true
             heading_level: 3
             docstring_options:
-              warnings: false
+              returns_multiple_items: false
+              returns_named_value: false
