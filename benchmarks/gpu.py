@@ -23,7 +23,7 @@ from workloads import COURNOT, markets, start
 
 import jaxgnep as gn
 from jaxgnep._transforms.hardware import Hardware, building_for
-from jaxgnep._transforms.tracing import enable_x64
+from jaxgnep._transforms.threads import enable_x64
 
 _REPORT = Path(__file__).parent / "results" / "gpu.md"
 _AGREEMENT = {np.float64: 1e-6, np.float32: 1e-2}  # Relative to the largest entry.

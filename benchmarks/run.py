@@ -21,6 +21,7 @@ import measure
 import numpy as np
 import potentials
 import real
+import rebuilding
 import released
 import report
 import robustness
@@ -45,6 +46,7 @@ def _sections(folder: Path | None, tables: str | None) -> Sections:
         "single": singles.against_peers,
         "first-call": first_calls.against_nashopt,
         "compiling": first_calls.against_itself,
+        "rebuilding": rebuilding.in_a_loop,
         "day": partial(sparse_models.day, folder),
         "potentials": partial(potentials.against_peers, folder),
         "cars": partial(sparse_models.cars, folder),

@@ -34,11 +34,15 @@ def lane_changes() -> Iterator[Row]:
                 yield Row(work, each, " ms a game", at_most=1)
 
 
+def _compiled(game: gn.Game, *arguments: object) -> jax.stages.Compiled:
+    return jax.jit(partial(gn.solve, game)).lower(*arguments).compile()
+
+
 def horizons() -> Iterator[Row]:
     for horizon in (20, 200, 2000):
         game, x0, params = gn.games.lane_change(horizon)
         params["road"] = np.inf  # At 50, a long horizon is mostly spent parked at its end.
-        program, compiling = once(jax.jit(partial(gn.solve, game)).lower(x0, params).compile)
+        program, compiling = once(partial(_compiled, game, x0, params))
         solution, _, seconds = race({0: partial(program, x0, params)}, 1)[0]
         steps, memory = solution.stats.factorizations, program.memory_analysis().temp_size_in_bytes
         detail = (
