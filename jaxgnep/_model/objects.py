@@ -64,7 +64,7 @@ def state_of(value: Any) -> Hashable:
 
 def _state_of_a_leaf(value: Any) -> Hashable:
     if isinstance(value, float):
-        return type(value), value.hex()
+        return value.hex(), isinstance(value, np.generic)
     if isinstance(value, np.ndarray | np.generic):
         is_whole = type(value) is np.ndarray or np.isscalar(value)  # A subclass may hold more.
         return (type(value), value_key(value)) if is_whole and value.dtype != object else object()

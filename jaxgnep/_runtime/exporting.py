@@ -59,7 +59,8 @@ def _described(aux: Any, descriptions: Iterable[Any], build: Any, fields: Sequen
 
 
 def _subclasses(cls: type) -> list[type]:
-    return [each for child in cls.__subclasses__() for each in (child, *_subclasses(child))]
+    children: list[type] = cls.__subclasses__()
+    return [each for child in children for each in (child, *_subclasses(child))]
 
 
 def register_statuses() -> None:
