@@ -10,8 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.flatten_util import ravel_pytree
-from scipy.optimize import minimize
 
 import jaxgnep as gn
 from jaxgnep import collection
@@ -88,71 +86,6 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     listening = False
-
-
-def scipy_judge(game, params=None):
-    """A function of `x` that gives the largest violation, and the most that SLSQP can gain.
-
-    It reads only what the user wrote, for a list of players with arrays as strategies.
-    """
-    programs = [_player_program(game, k, params) for k in range(len(game.players))]
-
-    def judge(x):
-        violation = gain = 0.0
-        for player, strategy, program in zip(game.players, x, programs, strict=True):
-            many = isinstance(player, gn.Population)
-            lower, upper = (
-                np.broadcast_to(default if bound is None else bound, np.shape(strategy))
-                for bound, default in [(player.lower, -np.inf), (player.upper, np.inf)]
-            )
-            for i in np.ndindex(np.shape(strategy)[:1] if many else ()):
-                own, box = np.ravel(strategy[i]), (np.ravel(lower[i]), np.ravel(upper[i]))
-                found = _best_response(lambda y, i=i, f=program: f(y, x, i), own, *box)
-                violation, gain = max(violation, found[0]), max(gain, found[1])
-        return violation, gain
-
-    return judge
-
-
-def _player_program(game, k, params):
-    player = game.players[k]
-
-    def values(own, x, i):
-        x = list(x)
-        x[k] = x[k].at[i].set(own.reshape(x[k][i].shape))
-
-        def rows(private, shared):
-            parts = [private and private(x, *i, params), shared and shared(x, params)]
-            return jnp.append(ravel_pytree(parts)[0], 0.0)
-
-        objective = player.objective(x, *i, params)
-        return objective, rows(player.ineq, game.shared_ineq), rows(player.eq, game.shared_eq)[:-1]
-
-    return jax.jit(lambda *arguments: (values(*arguments), jax.jacfwd(values)(*arguments)))
-
-
-def _best_response(program, own, lower, upper):
-    def part(order, kind, sign=1):
-        return lambda y: sign * np.array(program(y)[order][kind])
-
-    def violation(y):
-        outside = np.maximum(lower - y, y - upper)
-        return np.concatenate([part(0, 1)(y), np.abs(part(0, 2)(y)), outside]).max()
-
-    constraints = [{"type": "ineq", "fun": part(0, 1, -1), "jac": part(1, 1, -1)}]
-    if part(0, 2)(own).size:
-        constraints.append({"type": "eq", "fun": part(0, 2), "jac": part(1, 2)})
-    best = minimize(
-        part(0, 0),
-        np.clip(own, lower, upper),
-        jac=part(1, 0),
-        method="SLSQP",
-        bounds=list(zip(lower, upper, strict=True)),
-        constraints=constraints,
-        options={"ftol": 1e-12},
-    )
-    gain = (part(0, 0)(own) - best.fun) / max(1, abs(best.fun))
-    return violation(own), gain if violation(best.x) < 1e-7 else 0.0
 
 
 def run_python(program, *arguments, **environment):

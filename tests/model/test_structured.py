@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_close, flat, scipy_judge
+from helpers import assert_close, flat
+from oracle import scipy_judge
 
 import jaxgnep as gn
 from jaxgnep._linalg.dense import DenseJacobian

@@ -5,7 +5,8 @@ from functools import cache
 import jax
 import numpy as np
 import pytest
-from helpers import LARGE, SMALL, assert_close, flat, load, scipy_judge
+from helpers import LARGE, SMALL, assert_close, flat, load
+from oracle import scipy_judge
 
 import jaxgnep as gn
 from jaxgnep import collection

@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from families import QUADRATIC, START, planted
-from helpers import assert_close, flat, load, scipy_judge, solved_instances
+from helpers import assert_close, flat, load, solved_instances
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from oracle import scipy_judge
 
 import jaxgnep as gn
 
