@@ -4,7 +4,7 @@ VENV ?= $(if $(OLDEST),.venv-oldest,.venv)
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip install -q $(if $(OLDEST),-c $(VENV)/floors.txt)
 
-.PHONY: demo test test-xla test-slow lint docs notebooks package bench bench-gpu
+.PHONY: demo test test-xla test-slow lint docs notebooks package bench bench-gpu scoreboard
 
 # Compiling keeps one core busy, so the applied models are solved beside the paper's games.
 demo: $(VENV)/core
@@ -44,6 +44,11 @@ package: $(VENV)/core
 bench: $(VENV)/bench
 	$(BIN)/python benchmarks/run.py $(SECTIONS) $(if $(TABLES),--tables $(TABLES)) \
 		$(if $(REAL),--real $(REAL)) $(if $(RUNS),--runs $(RUNS))
+
+# For a part: make scoreboard FAMILIES="faults paper/collection". TABLES and REAL are as above.
+scoreboard: $(VENV)/bench
+	PYTHONPATH=tests $(BIN)/python benchmarks/score.py $(FAMILIES) $(OPTIONS) \
+		$(if $(TABLES),--tables $(TABLES)) $(if $(REAL),--real $(REAL))
 
 # It writes benchmarks/results/gpu.md. For a GPU that is not NVIDIA's, first put its JAX in $(VENV).
 bench-gpu: $(VENV)/bench

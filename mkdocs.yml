@@ -17,6 +17,7 @@ nav:
   - plots.md
   - recipes.md
   - benchmarks.md
+  - scoreboard.md
   - api.md
   - gams.md
   - nashopt.md

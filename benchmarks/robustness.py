@@ -10,10 +10,10 @@ from measure import Row
 import jaxgnep as gn
 from jaxgnep import collection
 
-_LARGE = ("A.10b", "A.10c", "A.10d", "A.10e")
+LARGE = ("A.10b", "A.10c", "A.10d", "A.10e")
 
 
-def _examples(tables: str | None) -> Iterator[collection.Example]:
+def examples(tables: str | None) -> Iterator[collection.Example]:
     for name in collection.NAMES:
         try:
             yield collection.load(name, tables=tables)
@@ -27,10 +27,10 @@ def collection_runs(tables: str | None) -> Iterator[Row]:
     def with_u_max(game: gn.Game, x0: list, u_max: float) -> gn.Solution:
         return gn.solve(game, x0, solver=gn.ALM(u_max=u_max))
 
-    for example in _examples(tables):
+    for example in examples(tables):
         default, alm = (jax.jit(partial(f, example.game)) for f in (gn.solve, with_u_max))
         table += [default(run.x0) for run in example.runs]
-        if example.name in _LARGE:
+        if example.name in LARGE:
             continue
         paper += [
             [alm(run.x0, u).success for u in (0.0, 10.0, 1e2, 1e4, 1e6)] for run in example.runs
