@@ -13,8 +13,9 @@ demo: $(VENV)/core
 		status=$$?; cat $(VENV)/applied.txt; exit $$status
 	$(BIN)/jaxgnep batch
 
+# To leave folders out: make test SKIP="model solvers"
 test: $(VENV)/dev
-	$(BIN)/pytest -q -n 2 -m "not slow"
+	$(BIN)/pytest -q -n 2 -m "not slow" $(SKIP:%=--ignore=tests/%)
 
 # The solvers' tests again, as XLA compiles them.
 test-xla: $(VENV)/dev
