@@ -33,7 +33,7 @@ def scipy_judge(game, params=None):
             for i in np.ndindex(np.shape(strategy)[:1] if many else ()):
                 own, box = np.ravel(strategy[i]), (np.ravel(lower[i]), np.ravel(upper[i]))
                 found = _best_response(lambda y, i=i, f=program: f(y, x, i), own, *box)
-                violation, gain = max(violation, found[0]), max(gain, found[1])
+                violation, gain = np.maximum((violation, gain), found)
         return violation, gain
 
     return judge

@@ -86,7 +86,7 @@ def error(problem: Minimisation, reference: Result, x: PyTree) -> float:
     if saving > 1e-6:  # It may be another local minimum.
         again = minimise(problem, x[0])
         saving = min(saving, (cost - again.cost) / max(1, abs(cost))) if again.success else saving
-    return max(violation, saving)
+    return np.maximum(violation, saving)
 
 
 def _family(kind: str, setting: Setting) -> Iterator[Outcome]:

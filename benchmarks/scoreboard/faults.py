@@ -188,7 +188,7 @@ def _lubrication(setting: Setting) -> Iterator[Outcome]:
 
     def error(x: PyTree, p: PyTree) -> float:
         balance, reynolds = (each.function(x, p) for each in game.players)
-        return max(abs(balance), np.abs(np.minimum(x[1], reynolds / 100)).max())
+        return np.maximum(abs(balance), np.abs(np.minimum(x[1], reynolds / 100)).max())
 
     for load in 1.0, 2.0, 2.832:
         for speed in 3.0, 6.057, 12.0:

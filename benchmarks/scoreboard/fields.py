@@ -63,7 +63,7 @@ def _sharing(variational: bool) -> Family:
 
 def _rippled(players: int, size: int) -> Family:
     game, draw = families.rippled(players, size)
-    return seeded(game, draw, lambda x, p: max(scipy_judge(game, jax.device_put(p))(x)), 25)
+    return seeded(game, draw, lambda x, p: np.max(scipy_judge(game, jax.device_put(p))(x)), 25)
 
 
 FAMILIES: dict[str, Family] = {

@@ -36,7 +36,7 @@ class RolledOut:
             matrix = np.vstack([normals[near].T, np.diag(np.maximum(-rows[near], 0))])
             fit = lsq_linear(matrix, np.append(-gradient, 0 * rows[near]), (0, np.inf), "bvls")
             gradient = fit.fun
-        return max(np.abs(gradient).max() / 10, rows.max())
+        return np.maximum(np.abs(gradient).max() / 10, rows.max())
 
     def _linearised(self, controls: Array, p: PyTree) -> tuple[Array, ...]:
         (crowd,), members = self._game.agents, jnp.arange(len(controls))

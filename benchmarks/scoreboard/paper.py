@@ -16,7 +16,7 @@ from .scoring import Family, Outcome, Setting
 
 def _error(game: gn.Game) -> Callable[[PyTree], float]:
     judge = scipy_judge(game)
-    return lambda x: max(judge(x))
+    return lambda x: np.max(judge(x))
 
 
 def _runs(setting: Setting) -> Iterator[Outcome]:

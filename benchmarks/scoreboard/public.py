@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import public_models
+import sparse_peers
 from jaxtyping import PyTree
 from measure import member
 from public_models import routing_gap
 
 import jaxgnep as gn
 
-from .scoring import Family, Outcome, Setting, work
+from .scoring import Family, Outcome, Setting, distance, work
 
 _DATA = ("tail", "head", "capacity", "free_time", "b", "allowed", "supply")
 _NO_SOLUTION = "lcp_Pang_isolated_sol_perturbed"
@@ -95,6 +96,15 @@ def _electricity(setting: Setting) -> Iterator[Outcome]:
             yield setting.judge(f"{load.__name__} {buses}", solution, model.error)
 
 
+def _charging(setting: Setting) -> Iterator[Outcome]:
+    """The error is in kW, against PIQP on the game's potential."""
+    for vehicles in 100, 10_000:
+        game, x0, params = gn.games.charging(vehicles)
+        answer = sparse_peers.by_piqp(sparse_peers.charging_program(params), iterations=50)()
+        error = partial(distance, answer[: x0[0].size])
+        yield setting.judge(vehicles, setting.solve(game, x0, params), error, (1e-5, 0.1))
+
+
 def _prices(setting: Setting, label: str, solve: Callable, data: PyTree) -> Iterator[Outcome]:
     """Another local equilibrium than PyBLP's counts as a false success."""
     with setting.precision():
@@ -155,6 +165,7 @@ FAMILIES: dict[str, Family] = {
     "roads": _with_data(_roads),
     "large roads": _with_data(_large_roads),
     "electricity": _with_data(_electricity),
+    "charging": _charging,
     "cereal": _with_data(_cereal),
     "cars": _with_data(_cars),
     "siconos": _with_data(_siconos),

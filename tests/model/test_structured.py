@@ -200,12 +200,12 @@ def test_charging():
     assert solution.multipliers.shared_ineq.max() > 1e-3
     rates = replace(game.players[0], upper=params["rate"][:, None])
     judge = scipy_judge(gn.Game([rates], shared_ineq=game.shared_ineq), jax.device_put(params))
-    assert max(judge(solution.x)) < 1e-7
+    assert np.max(judge(solution.x)) < 1e-7
 
 
 def test_power_allocation():
     game, x0, params = gn.games.power_allocation(4, 5, seed=1)
-    assert max(scipy_judge(game, jax.device_put(params))(gn.solve(game, x0, params).x)) < 1e-7
+    assert np.max(scipy_judge(game, jax.device_put(params))(gn.solve(game, x0, params).x)) < 1e-7
 
 
 @pytest.mark.slow
@@ -242,7 +242,7 @@ def test_lane_change(horizon):
         controls = np.stack([player.controls for player in found.x], axis=1)
     assert found.success[::2].mean() >= 0.98 and found.success[1::2].mean() >= 0.98
     for k in np.flatnonzero(found.success)[:2]:
-        assert max(scipy_judge(by_hand, jnp.array(params["starts"][k]))([controls[k]])) < 1e-5
+        assert np.max(scipy_judge(by_hand, jnp.array(params["starts"][k]))([controls[k]])) < 1e-5
 
 
 def test_three_unicycles_merge():

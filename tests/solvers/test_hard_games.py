@@ -67,7 +67,7 @@ def test_starts_where_a_feasible_set_is_empty_or_a_point():
     game = load("A.8").game
     judge = scipy_judge(game)
     for x0 in ([0, 0, 1], [1, 0, 1], [0, 0, 2], [1.5, 0, 2], [5, 5, 0]):
-        assert max(judge(gn.solve(game, x0).x)) < 1e-7
+        assert np.max(judge(gn.solve(game, x0).x)) < 1e-7
 
 
 def test_a_start_at_a_maximum_or_a_saddle_moves_on():
