@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ._frame import as_frame
+from ._stall import explain_stall
 from ._transforms.tracing import is_traced
 
 
@@ -19,7 +20,8 @@ class Status(eqx.Enumeration):
     Attributes:
         solved: The residuals meet the tolerance.
         step_limit: The solver ran out of steps.
-        stalled: It came no nearer to a solution, or found only saddles.
+        stalled: It came no nearer to a solution. The message says if it met a kink, a saddle, a
+            point with no multipliers, or one that is nearly solved.
         infeasible: A violation is left that no player can lessen by a small move.
         diverged: The strategies grew without limit.
         not_finite: A function or its derivative gave NaN or infinity.
@@ -169,7 +171,7 @@ class Solution(eqx.Module):
     @property
     def message(self) -> str:
         """The status, with what to try. For a batch, how many solves ended in each way."""
-        return describe(self.status)
+        return describe(self.status, self.stats)
 
     def to_frame(self, *, multipliers: bool = False, status: bool = False) -> Any:
         """A tidy pandas table, with one row for each number. It needs pandas.
@@ -214,12 +216,13 @@ class Solution(eqx.Module):
         )
 
 
-def describe(status: Status) -> str:
+def describe(status: Status, stats: Stats) -> str:
     matches = {name: np.asarray(status == getattr(Status, name)) for name in STATUSES}
     found = {name: match.sum() for name, match in matches.items() if match.any()}
     if matches["solved"].ndim:
         return ", ".join(f"{count} {name}" for name, count in found.items()) or "no games"
-    return Status[getattr(Status, *found)]  # type: ignore[misc]
+    cause = explain_stall(stats.rho_max) if "stalled" in found else None
+    return cause or Status[getattr(Status, *found)]  # type: ignore[misc]
 
 
 def format_tree(tree: PyTree) -> str:

@@ -31,6 +31,7 @@ def typical_lengths(kkt: KKT, on_bound: Bool[Array, " n"]) -> Float[Array, " n"]
     problem, precision, x = kkt.problem, kkt.problem.precision, jnp.abs(kkt.x)
     absolute = jax.tree.map(lambda leaf: jnp.where(leaf < jnp.inf, leaf, 0), kkt.absolute)
     transposed = absolute.transpose()
+    squares = jax.tree.map(jnp.square, absolute)
     shortest = jnp.where(on_bound, precision.shortest, 0)
 
     def terms(lengths: Array) -> Array:
@@ -47,17 +48,31 @@ def typical_lengths(kkt: KKT, on_bound: Bool[Array, " n"]) -> Float[Array, " n"]
         return jnp.where((lengths > shortest) & (lengths < precision.longest), lengths, 0)
 
     noise = precision.tol * x + jnp.where(on_bound, _CLEARANCE * jnp.abs(kkt.gap), 0)
+    noise += _LEAST * _by_cost(kkt, x, jnp.array(True))
     constants = _constants(kkt)
-    constants = jnp.where((constants > terms(noise)) & (constants < jnp.inf), constants, 0)
+    of_rows = jnp.pad(absolute.times_a(_LEAST * x), x.size)
+    constants = jnp.where(
+        (constants > terms(noise) + of_rows) & (constants < jnp.inf), constants, 0
+    )
 
     def inverse_sizes(lengths: Array, least: Array | None = None) -> Array:
         sizes = terms(lengths)
         passes_on = (jnp.arange(constants.size) < constants.size - x.size) & (sizes > 0)
-        sizes = sizes if least is None else jnp.maximum(sizes, terms(least))
+        if least is not None:
+            typical = (
+                jnp.concatenate(
+                    [squares.times_h(lengths**2), squares.times_a(lengths**2), lengths**2]
+                )
+                / sizes
+            )
+            sizes = jnp.where(typical > 0, jnp.minimum(typical, sizes), sizes)
+            sizes = jnp.maximum(sizes, terms(least))
         return reciprocal(first_known(constants, jnp.where(passes_on, sizes, 0)))
 
     holds = ~problem.is_equality & (kkt.values.constraints < 0)
-    is_limit = jnp.pad(holds, x.size)
+    is_limit = jnp.concatenate([jnp.ones(x.size, bool), holds, jnp.zeros(x.size, bool)])
+    has_cost = (kkt.objective_gradient != 0) | (absolute.times_b(jnp.abs(kkt.multipliers)) == 0)
+    is_curved = has_cost & (kkt.curvature != 0) & (constants[: x.size] > 0)
 
     def spread(known: tuple[Array, Array]) -> tuple[Array, Array]:
         old, witness = known
@@ -65,7 +80,8 @@ def typical_lengths(kkt: KKT, on_bound: Bool[Array, " n"]) -> Float[Array, " n"]
         inverse = inverse_sizes(old, _LEAST * by_cost)
         new, firm = jax.vmap(harmonic)(jnp.stack([inverse, jnp.where(is_limit, 0, inverse)]))
         of_cost = jnp.where(witness == _COSTS, by_cost, 0)
-        new = jnp.where((firm > 0) | (witness >= _LIMITS), new, 0)
+        is_plausible = (x == 0) | on_bound | (by_cost > 0) | (precision.tol * new < x)
+        new = jnp.where((((firm > 0) | is_curved) & is_plausible) | (witness >= _LIMITS), new, 0)
         lengths = first_known(old, first_known(new, of_cost))
         is_complete = jnp.all((lengths > 0) | problem.is_fixed)
         return lengths, jnp.where(
@@ -82,13 +98,22 @@ def typical_lengths(kkt: KKT, on_bound: Bool[Array, " n"]) -> Float[Array, " n"]
     return problem.among_its_like(first_known(lengths, itself))
 
 
-def _by_cost(kkt: KKT, lengths: Float[Array, " n"]) -> Float[Array, " n"]:
+def _by_cost(kkt: KKT, lengths: Float[Array, " n"], capped=jnp.array(False)) -> Float[Array, " n"]:
     """For a variable that rests at zero, the move that costs as much as its player's dearest."""
     problem, curvature = kkt.problem, jnp.abs(kkt.curvature)
     costs = jnp.where(problem.is_fixed, 0, curvature * lengths + jnp.abs(kkt.objective_gradient))
     dearest = problem.variables.spread(problem.variables.max(costs * lengths))
     found = jnp.sqrt(dearest * reciprocal(curvature))
-    return jnp.where((kkt.x == 0) & (found < problem.precision.longest), found, 0)
+    bound = jnp.maximum(-problem.lower, problem.upper)
+    bound = jnp.where(bound < problem.precision.longest, bound, 1)
+    found = jnp.where(
+        (kkt.x == 0) & ~capped & (kkt.absolute.times_b(jnp.abs(kkt.multipliers)) == 0),
+        found,
+        jnp.minimum(found, bound),
+    )
+    return jnp.where(
+        (jnp.abs(kkt.x) < _LEAST * found) & (found < problem.precision.longest), found, 0
+    )
 
 
 def _constants(kkt: KKT) -> Float[Array, " 2n+m"]:

@@ -56,6 +56,10 @@ class KKT(eqx.Module):
         return jnp.concatenate([self.x, self.multipliers])
 
     @property
+    def functions(self) -> Float[Array, " n+m"]:
+        return jnp.concatenate([self.gradient, self.values.constraints])
+
+    @property
     def gap(self) -> Float[Array, " n"]:
         """The distance to the nearer bound."""
         return jnp.minimum(self.x - self.problem.lower, self.problem.upper - self.x)

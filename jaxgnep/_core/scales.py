@@ -12,6 +12,7 @@ from .problem import Problem
 # A length shrinks once its curvature would change the gradient by this many times its size at the
 # start. That follows an entropy down to 1e-11, and mends a length that a flat start exaggerated.
 _STEEPEST = 10.0
+_NOTICEABLE = 0.1  # A multiplier's scale moves some variable's gradient by this part of its own.
 _ROUNDING = 100  # A constraint with no slope that is within so many `eps` of zero is zero.
 
 
@@ -47,8 +48,10 @@ class Scales(NamedTuple):
     def at(kkt: KKT, gauge: Gauge) -> "Scales":
         problem, absolute, x = kkt.problem, kkt.absolute, jnp.abs(kkt.x)
         steep = jnp.where(kkt.curvature > 0, _STEEPEST * gauge.gradient / kkt.curvature, jnp.inf)
+        steep += problem.precision.closest / problem.precision.eps
         lengths = jnp.minimum(jnp.maximum(x, gauge.lengths), steep)
         lengths = jnp.maximum(lengths, jnp.minimum(x, kkt.gap))
+        precision = problem.precision
         # A player with no objective has only its constraints' curvature. That fades with its
         # multipliers, which would then never look small.
         slope, forces = jnp.abs(kkt.objective_gradient), absolute.times_b(jnp.abs(kkt.multipliers))
@@ -70,10 +73,14 @@ class Scales(NamedTuple):
         forces *= jnp.clip(kkt.gap / lengths, 0, 1)
         felt = jnp.maximum(objective + forces, jnp.where(slope == 0, work / lengths, 0))
         moves, owners = jnp.where(problem.is_fixed, 0, lengths), absolute.transpose()
+        moves = jnp.minimum(moves, kkt.gap + precision.eps * lengths)
         reach = owners.times_a(moves)
-        costs = first_known(owners.times_a(felt * lengths * moves) * reciprocal(reach), of_rows)
+        costs = first_known(owners.times_a(felt * moves * moves) * reciprocal(reach), of_rows)
         multipliers = jnp.maximum(costs / first_known(reach, constraints), jnp.abs(kkt.multipliers))
         gradient = first_known(objective + absolute.times_b(multipliers), of_players / lengths)
+        # A constraint whose own variables cost next to nothing must still match their other forces.
+        noticed = reciprocal(owners.times_a(jnp.where(problem.is_fixed, 0, 1 / gradient)))
+        multipliers = jnp.maximum(multipliers, _NOTICEABLE * noticed)
         return Scales(lengths, multipliers, gradient, constraints, objective)
 
     @property

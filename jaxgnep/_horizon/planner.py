@@ -120,7 +120,8 @@ class Planner:
             task = replace(task, params=_like_the_first(params, task))
         memory = memory._replace(moment=memory.moment._replace(states=states))
         self._task, (self._memory, tick) = task, _tick(read(self._game, task), memory)
-        return announce_failure(tick, throw=False)
+        announce_failure(tick.solution, throw=False)
+        return tick
 
     def reset(self) -> None:
         """Forget the plan and the time, for a new run. That does not compile again."""

@@ -12,6 +12,7 @@ class Precision(NamedTuple):
     verify_tol: float  # That of `verify`, which must pass what the solvers return.
     floor: float  # A value below this part of its typical size is judged as if it had that size.
     residue: float  # A slack below this part of its typical size is other constraints' rounding.
+    rounding: float  # A relative error up to this may be rounding alone.
     closest: float  # No iterate comes nearer than this to a bound at zero.
     shortest: float  # A shorter length of a variable on a bound comes of a root's infinite slope.
     longest: float  # A longer length comes of a vanishing slope, or of a bound that means "none".
@@ -38,6 +39,7 @@ _DOUBLE = Precision(
     verify_tol=1e-6,
     floor=1e-6,
     residue=2e-13,
+    rounding=2e-13,
     closest=1e-100,
     shortest=1e-15,
     longest=1e18,
@@ -57,6 +59,7 @@ _SINGLE = Precision(
     verify_tol=1e-3,
     floor=1e-2,
     residue=1e-7,
+    rounding=5e-7,
     closest=1e-18,
     shortest=1e-7,
     longest=1e12,

@@ -74,11 +74,13 @@ def announce_failure(solution: Any, throw: bool) -> Any:
         return solution.status.error_if(solution, ~solution.success) if throw else solution
     failed = np.flatnonzero(~np.asarray(solution.success))
     if failed.size:
-        status = jax.tree.map(lambda leaf: np.ravel(leaf)[failed[0]], solution.status)
+        first = jax.tree.map(
+            lambda leaf: np.ravel(leaf)[failed[0]], (solution.status, solution.stats)
+        )
         which = "The solve failed."
         if solution.success.ndim:
             which = f"{failed.size} of {solution.success.size} solves failed, first {failed[0]}."
         if throw:
-            raise RuntimeError(f"{which} {describe(status)}")
-        warnings.warn(f"{which} {describe(status)}", RuntimeWarning, stacklevel=3)
+            raise RuntimeError(f"{which} {describe(*first)}")
+        warnings.warn(f"{which} {describe(*first)}", RuntimeWarning, stacklevel=3)
     return solution

@@ -1,4 +1,4 @@
-"""The default solver. `method.py` has its pass, and `phases.py` the order of its phases."""
+"""The default solver. Begin with `method.py`, which has its pass, and `stages.py`."""
 
 from .method import DESCENT, AcceleratedALM
 

@@ -1,6 +1,6 @@
 """The default solver's settings, and its pass in the numbered steps of docs/solvers.md.
 
-Every pass linearises the game once and factorises at most once, in all phases. So the user's
+Every pass linearises the game once and factorises at most once, in all methods. So the user's
 functions are compiled once, and under `vmap` a member in trouble costs its neighbours no more
 per pass than any other.
 """
@@ -9,19 +9,24 @@ from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
 
 from ..._core.linearization import KKT
 from ..._core.problem import Point, Problem
+from ..._core.scales import Gauge, Scales, is_finite
 from ..._model.data import as_static
-from ..._transforms.control import Condition, when_any
-from ..base import Method, Record, Solver, check_count
-from .acceptance import judge
-from .direction import advance
-from .ending import conclude
-from .phases import next_phase
-from .scaling import measure
-from .state import Iteration, Plan
-from .stopping import examine
+from ..._solution import Status
+from ..._stall import Stall, with_cause
+from ..._transforms.control import Condition, rarely, select, when_any
+from ..base import Method, Record, Solver, State, check_count
+from .attempt import FEASIBILITY, INTERIOR, MULTIPLIERS, Attempt
+from .direction import with_direction
+from .restarts import Ending, Restarts
+from .search import Trial
+from .stages import next_stage
+from .start import WarmStart, first_point
+from .stopping import Verdict, is_feasible
 
 _MAX_STEPS = 1000
 
@@ -36,7 +41,7 @@ class AcceleratedALM(Solver):
         max_steps: The most points to try, over all starts.
         restarts: How often to begin again: from another start after a failure, or downhill
             from a KKT point at which a player sits at a saddle or a maximum. With none, the
-            players also keep to the start's side of each obstacle.
+            players also keep to the start's side of each obstacle, even in a deadlock.
 
     Examples:
         >>> bool(gn.solve(game, x0, params, solver=gn.AcceleratedALM(max_steps=50)).success)
@@ -51,48 +56,135 @@ class AcceleratedALM(Solver):
         check_count(self.restarts, "restarts", 0)
 
     def _method(self, problem: Problem, layout: Any) -> Method:
-        return _Method(Plan(self.max_steps, self.restarts, may_cross=self.restarts > 0))
+        return _Method(self.max_steps, self.restarts, descends=False)
 
 
-class _Planned(Solver):
-    """A variant of the default solver that the library uses for itself."""
-
-    plan: Plan = eqx.field(static=True)
+class _Descent(Solver):
+    """Every player goes downhill from the start in short steps, and so stays in its valley."""
 
     def _method(self, problem: Problem, layout: Any) -> Method:
-        return _Method(self.plan)
+        return _Method(_MAX_STEPS, restarts=0, descends=True)
 
 
-# Every player goes downhill from the start in short steps, so it stays in the start's valley.
-DESCENT: Solver = _Planned(Plan(_MAX_STEPS, restarts=0, is_gentle=True))
+DESCENT: Solver = _Descent()
+
+
+class _State(State):
+    warm: WarmStart | None
+    gauge: Gauge
+    attempt: Attempt
+    restarts: Restarts
+    has_passed: Bool[Array, ""]  # The last iterate passed the stopping test.
 
 
 class _Method(Method):
-    plan: Plan = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+    restarts: int = eqx.field(static=True)
+    descends: bool = eqx.field(static=True)
 
     @property
     def iterates(self) -> int:
-        return self.plan.max_steps
+        return self.max_steps
 
     def init(
         self, problem: Problem, start: Point, warm: Condition | bool, record: Record
-    ) -> Iteration:
-        return Iteration.first(self.plan, problem, start, warm, record)
+    ) -> _State:
+        x, was_held = problem.inside(start.x, 0.0), start.bound_multipliers != 0
+        return _State(
+            record=record,
+            warm=None if warm is False else WarmStart(jnp.asarray(warm), was_held),
+            gauge=Gauge.of(problem, jnp.ones_like(x)),
+            attempt=Attempt.at(problem, x, start.multipliers, self.descends, self.restarts > 0),
+            restarts=Restarts.none(problem),
+            has_passed=jnp.array(False),
+        )
 
-    def step(self, problem: Problem, before: Iteration) -> Iteration:
-        point = before.search.trial(problem, before.scales.lengths)
-        kkt = KKT(problem, *point, before.flatness)  # 1. Evaluate.
-        state, scales, is_usable = measure(before, kkt)  # 2. Scale.
-        state, trial = judge(state, kkt, scales, is_usable)  # 3. Accept or reject.
-        state, verdict = examine(state, before, trial)  # 4. The stopping test.
-        state, is_over = conclude(state, trial, verdict)  # 5. End the attempt, and maybe restart.
-        goes_on = ~state.record.done & ~is_over
-        turns = goes_on & (trial.is_stuck | trial.is_through)
-        advances = goes_on & ~turns & trial.is_accepted
-        state = when_any(turns, lambda: next_phase(state, trial), state)  # 6. The next phase.
-        state = when_any(advances, lambda: advance(state, trial, advances), state)  # 7. Direction.
+    def step(self, problem: Problem, state: _State) -> _State:
+        record, old, is_live = state.record, state.attempt, ~state.record.done
+        kkt = KKT(problem, *old.search.point(problem), old.multipliers.flatness)  # 1. Evaluate.
 
-        is_outer_step = trial.is_renewed & ~before.search.is_fresh
-        stats = before.record.count(is_outer_step, 1, advances, state.rho).stats
-        done = state.record.done | (stats.inner_steps >= self.plan.max_steps)
-        return replace(state, record=replace(state.record, stats=stats, done=done))
+        gauge, scales, start = _measure(kkt, state)  # 2. Scale.
+        has_moved = jnp.any(start != kkt.x) & (record.stats.inner_steps == 0)
+        is_usable = is_finite(kkt, scales) & ~has_moved
+        gauge = select(is_usable & old.search.is_first, gauge.completed(scales), gauge)
+        own = when_any(old.multipliers.is_pure, lambda: old.multipliers.scaled(kkt, scales), scales)
+
+        trial = old.search.trial(kkt, own, is_usable)  # 3. Accept or reject.
+        is_accepted = old.accepts(trial)
+        attempt, is_over = old.after(trial, is_accepted, gauge, is_live)
+        moved = old.search.moved_to(problem, jnp.append(start, kkt.multipliers))
+        attempt = attempt._replace(search=select(has_moved, moved, attempt.search))
+        is_over &= ~has_moved
+
+        verdict = self._test(
+            state, trial._replace(scales=scales), gauge, is_accepted, is_over
+        )  # 4.
+        past = state.restarts.noting(
+            trial.is_usable & is_feasible(kkt, scales), verdict.obstruction
+        )
+        phase = jnp.int32(old.stage >= MULTIPLIERS) + jnp.int32(old.stage >= FEASIBILITY)
+        rho = old.multipliers.rho
+        record = record.report(is_accepted, verdict.residuals, rho, phase, old.stage == INTERIOR)
+        # Steps beyond the first that passes only polish, so a poor one ends them.
+        is_solved = jnp.where(verdict.passes, verdict.is_final | is_over, state.has_passed)
+        is_sound = trial.is_usable & (verdict.obstruction != Stall.NO_MULTIPLIERS)
+        is_over |= trial.is_usable & ~is_sound
+
+        # 5. Change the method.
+        no = jnp.array(False)
+        attempt, has_failed, reason = when_any(
+            is_over & ~is_solved & is_live,
+            lambda: next_stage(attempt, trial, scales, gauge, past.saw_feasible, is_sound),
+            (attempt, no, record.status),
+        )
+
+        # 6. End the attempt.
+        ending = Ending(kkt, scales, verdict, has_failed, reason)
+        record = record.offer(verdict.point, verdict.residuals, no)
+        past, record, attempt, has_ended, again = when_any(
+            (verdict.passes | has_failed) & is_live,
+            lambda: past.conclude(record, attempt, ending, gauge, self.restarts),
+            (past, record, attempt, no, no),
+        )
+        has_ended |= is_solved
+
+        advances = is_live & is_accepted & ~is_over & ~has_ended  # 7. Find a direction.
+        attempt = when_any(advances, lambda: with_direction(attempt, trial, advances), attempt)
+
+        record = record.count(is_accepted & ~old.search.is_first, 1, advances, rho)
+        done = (has_ended & ~again) | (record.stats.inner_steps >= self.max_steps)
+        record = _finished(record, done, past)
+        return _State(record, state.warm, gauge, attempt, past, verdict.passes & ~has_ended)
+
+    def _test(
+        self, state: _State, trial: Trial, gauge: Gauge, is_accepted: Condition, is_over: Condition
+    ) -> Verdict:
+        """The stopping test, where the point may pass it or be the best that a failure has."""
+        record, stage, search = state.record, state.attempt.stage, state.attempt.search
+        may_pass = is_accepted & ~search.is_first & (stage < FEASIBILITY)
+        may_pass &= trial.error <= jnp.sqrt(record.tol)
+        is_last = record.stats.inner_steps + 1 >= self.max_steps
+        is_reported = is_over | (stage >= MULTIPLIERS) | is_last | record.wants_every_iterate
+        return when_any(
+            (may_pass | is_reported) & trial.is_usable & ~record.done,
+            lambda: Verdict.at(trial, search, gauge, record.tol, may_pass),
+            Verdict.skipped(trial.kkt.problem),
+        )
+
+
+def _measure(kkt: KKT, state: _State) -> tuple[Gauge, Scales, Float[Array, " n"]]:
+    """The first pass also finds the typical lengths, and may move the start off its bounds."""
+    is_first = ~state.record.done & (state.record.stats.inner_steps == 0)
+    known = state.gauge.lengths, kkt.x
+    lengths, start = rarely(is_first, lambda: first_point(kkt, state.warm), known)
+    gauge = state.gauge._replace(lengths=lengths)
+    return gauge, Scales.at(kkt, gauge), start
+
+
+def _finished(record: Record, done: Condition, past: Restarts) -> Record:
+    is_near = record.residuals.largest <= jnp.sqrt(record.tol)
+    cause = jnp.maximum(past.obstruction, jnp.where(is_near, jnp.int32(Stall.NEARLY_SOLVED), 0))
+    stalls = done & ~record.done & (record.status == Status.stalled)
+    rho_max = with_cause(record.stats.rho_max, jnp.where(stalls, cause, 0))
+    stats = replace(record.stats, rho_max=rho_max)
+    return replace(record, stats=stats, done=record.done | done)

@@ -1,81 +1,51 @@
-"""The first phase: full Newton steps on the smoothed KKT conditions. Most games end in it."""
+"""A smoothing Newton method on the KKT conditions (Kanzow, 1996). Most games need no other."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._core.linearization import KKT
-from ..._core.residuals import pairs
-from ..._core.scales import Scales
-from ..complementarity import Equation, between
+from . import settings
 from .progress import Progress
-
-_SMOOTHING = 0.3  # Times the mean square of the residual, or its cube if that is less.
-_DAMPING = 1e-4  # Times the error. It vanishes fast enough to keep the quadratic rate.
-_MOST_DAMPING = 1e-5
-_GOOD_STEP = 0.7  # A step that leaves more than this part of the error is a poor one.
-_PROGRESS = 0.1  # A fall of the error by this factor makes up for all the poor steps before it.
-_PATIENCE = 4  # Poor steps before the phase is given up.
-# What a step counts for where the error cannot judge it: on the way down a nonconvex objective,
-# and at the level of rounding, where a tiny variable may still be settling.
-_UNJUDGED = 0.1
-_GOOD = 0.04  # Even good steps count a little, as they also lead along a flat tail for ever.
-# A step that repeats the last to within this part of its size is creeping along a power law. Such
-# steps are stretched, each twice as much as the last.
-_REPEATS = 0.1
-_LEAST_STRIDE = 1e-2  # In lengths. Shorter steps are not worth it, and may be rounding.
-_OUTWARD, _INWARD = 3.0, 0.9  # The longest stretched moves. One towards zero must not cross it.
+from .search import Search, Trial
+from .subproblem import Subproblem
 
 
 class Newton(NamedTuple):
-    mu: Float[Array, ""]  # The smoothing, which never grows.
-    progress: Progress
-    has_bent: Bool[Array, ""]
-    stride: Float[Array, " n"]  # The last Newton step, in lengths.
-    stretch: Float[Array, ""]  # The factor that it was given.
+    smoothing: Float[Array, ""]  # It never grows.
+    poor: Progress
 
     @staticmethod
-    def begin(x: Float[Array, " n"]) -> "Newton":
-        one, progress = jnp.ones((), x.dtype), Progress.none(x.dtype)
-        return Newton(one * jnp.inf, progress, jnp.array(False), jnp.zeros_like(x), one)
+    def begin(dtype: Any) -> "Newton":
+        return Newton(jnp.full((), jnp.inf, dtype), Progress.none(dtype))
 
-    def after(
-        self, residual: Float[Array, " n+m"], fall: Float[Array, ""], bent: Array, tol: float
-    ) -> "Newton":
-        """At a new iterate. `fall` is the ratio of its error to the last, in the same scales."""
-        error, has_bent = jnp.linalg.norm(residual), self.has_bent | bent
-        mu = _SMOOTHING * jnp.minimum(error**2 / residual.size, error**3)
-        cost = jnp.where(
-            has_bent | (error < tol), _UNJUDGED, jnp.where(fall > _GOOD_STEP, 1, _GOOD)
-        )
-        progress = self.progress.after(error, _PROGRESS, cost.astype(error.dtype))
-        mu = jnp.where(error < tol, 0, jnp.minimum(self.mu, mu))
-        return self._replace(mu=mu, progress=progress, has_bent=has_bent)
+    def after(self, trial: Trial, search: Search) -> tuple["Newton", Bool[Array, ""]]:
+        """After an accepted step, and whether the method gives up."""
+        # The error cannot judge a step down a nonconvex objective, nor one among roundings.
+        is_judged = ~search.is_corrected & (trial.error > trial.kkt.problem.precision.tol)
+        poor = self.poor.after(trial.error, 0.1, is_judged & (trial.fall > settings.POOR_STEP))
+        is_lost = (trial.merit > search.reference) & (search.reference >= 1)
+        new = Newton(jnp.minimum(self.smoothing, smoothing(trial)), poor)
+        return new, is_lost | (poor.idle >= settings.POOR_STEPS)
 
-    def striding(self, x: Array, stride: Float[Array, " n"], may_stretch: Array) -> "Newton":
-        """With the `stretch` for the step `stride` from `x`."""
-        size = jnp.abs(stride).max()
-        repeats = (jnp.abs(stride - self.stride).max() < _REPEATS * size) & (size > _LEAST_STRIDE)
-        most = jnp.min(jnp.where(stride * x < 0, _INWARD, _OUTWARD) / jnp.abs(stride))
-        stretch = jnp.where(repeats & may_stretch, jnp.clip(most, 1, 2 * self.stretch), 1)
-        return self._replace(stride=stride, stretch=stretch)
-
-    @property
-    def has_faltered(self) -> Bool[Array, ""]:
-        """Whether a poor step has not yet been made up for."""
-        return self.progress.idle >= 1
-
-    @property
-    def is_stuck(self) -> Bool[Array, ""]:
-        return self.progress.idle >= _PATIENCE
+    def subproblem(self, trial: Trial) -> Subproblem:
+        zeros = jnp.zeros_like(trial.kkt.unknowns)
+        regularisation = settings.NEWTON_REGULARISATION * jnp.minimum(trial.error, 0.1)
+        return Subproblem(self.smoothing, zeros + regularisation, zeros)
 
 
-def smoothed(kkt: KKT, scales: Scales, mu: Array, force: Array | float = 0.0) -> Equation:
-    """The scaled KKT conditions, with `force` added and with their corners rounded."""
-    below, above, functions = pairs(kkt, scales)
-    return between(below, above if kkt.problem.has_upper else None, functions + force, mu)
+def smoothing(trial: Trial) -> Float[Array, ""]:
+    error, size = trial.error, trial.kkt.unknowns.size
+    return settings.SMOOTHING * jnp.minimum(error**2 / size, error**3)
 
 
-def newton_pull(error: Float[Array, ""]) -> Float[Array, ""]:
-    return jnp.minimum(_DAMPING * error, _MOST_DAMPING)
+def first_length(trial: Trial, search: Search, dx: Float[Array, " n"]) -> Float[Array, ""]:
+    """One, unless `dx` repeats the last direction: then twice the last length (Griewank, 1985).
+
+    Such steps creep along a power law or an exponential. A longer one stops short of the origin.
+    """
+    step = dx / trial.scales.lengths
+    last, size = search.direction[: dx.size] / search.origin.scales.lengths, jnp.abs(step).max()
+    repeats = (jnp.abs(step - last).max() < 0.1 * size) & (size > settings.NEGLIGIBLE)
+    most = jnp.min(jnp.where(dx * trial.kkt.x < 0, 0.9, settings.WIDENING) / jnp.abs(step))
+    return jnp.where(repeats, jnp.maximum(jnp.minimum(most, 2 * search.length), 1), 1)

@@ -1,42 +1,40 @@
-"""When an attempt turns from Newton steps to soft ones, and how those begin."""
+"""Concave inequalities, whose tangents are walls that the constraints themselves do not have."""
+
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
-from ..._transforms.control import when_any
-from .softening import Softening, meets_obstacle, presses, touches
-from .state import NEWTON, Iteration, Trial
-
-
-def _would_soften(state: Iteration, trial: Trial) -> Bool[Array, ""]:
-    """Every other attempt keeps the obstacles hard, in case there is no way round them."""
-    may = (state.phase == NEWTON) & ~state.is_retry & (state.restarts.made % 2 == 0)
-    return may & meets_obstacle(trial.kkt, trial.scales, state.start.x, state.start.constraints)
+from ..._core.linearization import KKT
+from ..._linalg.partition import tail
+from . import settings
+from .search import Search, Trial
 
 
-def is_blocked(state: Iteration, trial: Trial) -> Bool[Array, ""]:
-    """Whether the players head for a deadlock, or for a side that they must keep off."""
-    if not trial.kkt.multipliers.size:
-        return jnp.array(False)
-    if not state.plan.may_cross:
-        strays = (state.search.is_bent | state.newton.has_faltered) & (state.phase == NEWTON)
-        return when_any(strays, lambda: _would_soften(state, trial), jnp.array(False))
-    is_alongside = state.in_interior & state.softening.is_alongside
-    could_slide = state.search.is_bent & (state.phase == NEWTON)
-    return when_any(
-        could_slide | is_alongside,
-        lambda: (
-            (_would_soften(state, trial) | is_alongside)
-            & presses(trial.kkt, trial.scales, state.start.multipliers)
-        ),
-        jnp.array(False),
-    )
+class Obstacles(NamedTuple):
+    """What the last Newton step showed of them."""
 
+    may_cross: Bool[Array, ""]  # Else the players keep to their sides, even in a deadlock.
+    was_jumped: Bool[Array, ""]  # One held at the origin, and yet its new tangent says otherwise.
+    beyond: Float[Array, " m"]  # Their values after that step. Zero for other constraints.
 
-def softened(state: Iteration, trial: Trial) -> Softening:
-    """For the interior steps that follow this phase. A warm start first keeps to its sides."""
-    problem, is_on = trial.kkt.problem, _would_soften(state, trial)
-    if not state.plan.may_cross:
-        return Softening.of(problem, is_on, is_alongside=is_on)
-    is_warm = is_on & touches(problem, trial.scales, state.start.multipliers)
-    return Softening.of(problem, is_on | state.softening.is_alongside, is_alongside=is_warm)
+    def after(self, trial: Trial, search: Search) -> "Obstacles":
+        kkt, n, sizes = trial.kkt, trial.kkt.x.size, trial.scales.constraints
+        there = tail(search.origin.functions, n)
+        bend = jnp.where(kkt.problem.is_equality, 0, kkt.off_tangent(search.origin.z[:n], there))
+        jumps = jnp.any(jnp.minimum(there, 0) - bend > settings.CROSSING * sizes)
+        beyond = jnp.where(bend < -settings.NEGLIGIBLE * sizes, kkt.values.constraints, 0)
+        return Obstacles(self.may_cross, jumps & ~search.is_first, beyond)
+
+    def block(self, kkt: KKT) -> Bool[Array, ""]:
+        """Whether the obstacles that the players press against had room to spare beyond."""
+        here = jnp.minimum(kkt.values.constraints, 0)
+        loss = jnp.sum(kkt.multipliers * (self.beyond - 3 * here), where=self.beyond != 0)
+        return self.may_cross & self.was_jumped & (loss < 0)
+
+    def deadlock(self, trial: Trial, barrier: Float[Array, ""]) -> Bool[Array, ""]:
+        """Whether they block, and bring a negative curvature that the barrier does not explain."""
+        lengths = trial.scales.lengths
+        pressure = jnp.sum(jnp.maximum(-trial.kkt.curvature, 0) * lengths**2)
+        costs = jnp.sum(trial.scales.objective * lengths)
+        return self.block(trial.kkt) & (pressure > (settings.DEADLOCK + barrier) * costs)

@@ -1,84 +1,103 @@
-"""What the attempts so far have shown, and where the next one begins."""
+"""The end of an attempt: what the record keeps of it, and whether and where another begins."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..._core.active import ActiveSet, way_down
 from ..._core.linearization import KKT
 from ..._core.problem import Problem
-from ..._core.scales import Scales
-from ..._linalg.partition import halves
+from ..._core.scales import Gauge, Scales
+from ..._solution import Status
+from ..._stall import Stall
+from ..._transforms.control import Condition, rarely, when_any
+from ..base import Record
+from . import settings
+from .attempt import LEAST_VIOLATION, Attempt
+from .doubts import Curvature, flat_variables
 from .start import downhill, elsewhere, origin
+from .stopping import Verdict
 
-_SAME = 1e-3  # Two attempts that stall within so many lengths have found the same dead end.
 
+class Ending(NamedTuple):
+    """A pass at which an attempt has found a KKT point, or has failed."""
 
-class Doubt(NamedTuple):
-    """Why a point that passes the stopping test may still be no equilibrium."""
-
-    way_down: Float[Array, " n"]  # Along which a player's objective curves downwards.
-    is_saddle: Bool[Array, ""]  # For certain: no weakly active constraint can block that way.
-
-    @staticmethod
-    def none(problem: Problem) -> "Doubt":
-        return Doubt(problem.zeros().x, jnp.array(False))
-
-    @staticmethod
-    def at(kkt: KKT, scales: Scales) -> "Doubt":
-        found = ActiveSet.at(kkt, scales)
-        way = way_down(kkt, scales, found.active & ~found.weak)
-        weak_bounds, weak_rows = halves(found.weak, way.size)
-        crosses = kkt.absolute.transpose().times_a(jnp.abs(way)) > 0
-        blocked = jnp.any(weak_bounds & (way != 0)) | jnp.any(weak_rows & crosses)
-        return Doubt(way, jnp.any(way != 0) & ~blocked)
+    kkt: KKT
+    scales: Scales
+    verdict: Verdict
+    has_failed: Bool[Array, ""]
+    reason: Status  # If it has.
 
 
 class Restarts(NamedTuple):
+    """What the attempts so far have shown."""
+
     made: Int[Array, ""]
     proofs: Int[Array, ""]  # That affine constraints are inconsistent.
     saw_feasible: Bool[Array, ""]
+    obstruction: Int[Array, ""]  # A `Stall`.
     dead_end: Float[Array, " n"]  # Where the last attempt ended.
-    blind: Int[Array, ""]  # The blind variables of a solution that is being checked, if any.
+    flat: Int[Array, ""]  # The flat variables of a solution that is being checked, if any.
 
     @staticmethod
     def none(problem: Problem) -> "Restarts":
         zero = jnp.int32(0)
-        return Restarts(zero, zero, jnp.array(False), problem.zeros().x + jnp.inf, zero)
+        return Restarts(zero, zero, jnp.array(False), zero, problem.zeros().x + jnp.inf, zero)
 
-    def having_seen(self, kkt: KKT, scales: Scales, is_usable: Bool[Array, ""]) -> "Restarts":
-        precision = kkt.problem.precision
-        holds = kkt.violation <= precision.tol * precision.floor * scales.constraints
-        return self._replace(saw_feasible=self.saw_feasible | (is_usable & holds.all()))
+    def noting(self, is_feasible: Condition | bool, obstruction: Int[Array, ""]) -> "Restarts":
+        worst = jnp.maximum(self.obstruction, obstruction)
+        return self._replace(saw_feasible=self.saw_feasible | is_feasible, obstruction=worst)
 
-    def after(self, kkt: KKT, blind: Int[Array, ""]) -> "Restarts":
-        """An attempt that ended at this point."""
-        return self._replace(made=self.made + 1, dead_end=kkt.x, blind=blind)
+    def conclude(
+        self, record: Record, attempt: Attempt, ending: Ending, gauge: Gauge, limit: int
+    ) -> tuple["Restarts", Record, Attempt, Condition, Condition]:
+        """With the attempt to go on with, whether the old one is over, and whether it is new."""
+        kkt, scales, verdict, has_failed, reason = ending
+        problem, passes, may_restart = kkt.problem, verdict.passes, self.made < limit
+        # Only a player whose last step needed an inertia correction can be at a saddle.
+        curvature = rarely(
+            passes & attempt.search.is_corrected,
+            lambda: Curvature.at(kkt, scales),
+            Curvature.none(problem),
+        )
+        flat, is_away = flat_variables(kkt, scales)
+        is_check, wants_check = self.flat > 0, passes & is_away.any() & (self.flat == 0)
+        is_doubtful = jnp.any(curvature.way_down != 0) | (wants_check & may_restart)
+        counts = passes & ~curvature.is_saddle & ~(is_check & (flat >= self.flat))
+        is_infeasible = has_failed & (attempt.stage == LEAST_VIOLATION)
 
-    def with_proof(self, proven: Bool[Array, ""]) -> "Restarts":
-        return self._replace(proofs=self.proofs + jnp.int32(proven))
+        is_refuted = self.saw_feasible & (record.status == Status.infeasible)
+        record = record.revoke(is_check & has_failed, reason).revoke(is_refuted, Status.stalled)
+        record = record.offer(verdict.point, verdict.residuals, counts, is_infeasible)
+        has_hope = has_failed & ~self._is_pointless(kkt, scales, is_infeasible, attempt.has_proof)
+        again = (is_doubtful | has_hope) & may_restart
+        record = record.explain(has_failed, reason).explain(is_doubtful & ~again, Status.stalled)
 
-    @property
-    def is_proven(self) -> Bool[Array, ""]:
-        """Whether every attempt has found a proof, and no feasible point has refuted it."""
-        return (self.proofs > self.made) & ~self.saw_feasible
+        def restart() -> tuple[Restarts, Attempt]:
+            start, made = attempt.start.x, self.made + 1
+            beside = downhill(kkt, curvature.way_down, scales.lengths, start, self.made)
+            beside = jnp.where(is_away, problem.inside(origin(problem), 0.0), beside)
+            x = jnp.where(passes, beside, elsewhere(problem, gauge.lengths, start, self.made))
+            multipliers = jnp.where(passes, kkt.multipliers, 0)
+            noted = self._replace(
+                made=made,
+                proofs=self.proofs + jnp.int32(attempt.has_proof),
+                dead_end=kkt.x,
+                flat=jnp.where(wants_check, flat, 0),
+            )
+            return noted, Attempt.at(problem, x, multipliers, curvature.is_saddle, made % 2 == 0)
 
-    def is_pointless(self, kkt: KKT, scales: Scales, infeasible: Array) -> Bool[Array, ""]:
+        noted, attempt = when_any(again, restart, (self, attempt))
+        noted = noted.noting(False, jnp.where(curvature.is_saddle, jnp.int32(Stall.SADDLE), 0))
+        return noted, record, attempt, is_doubtful | has_failed, again
+
+    def _is_pointless(
+        self, kkt: KKT, scales: Scales, is_infeasible: Condition, has_proof: Condition
+    ) -> Condition:
         """Whether two attempts have failed for the same reason.
 
         One proof is not enough, as the two points at which it found the constraints affine may
         have been one. Curved constraints get every restart.
         """
-        same = jnp.all(jnp.abs(kkt.x - self.dead_end) <= _SAME * scales.lengths)
-        return jnp.where(infeasible, self.proofs >= 2, same)
-
-    def next_start(
-        self, kkt: KKT, lengths: Array, start: Array, doubt: Doubt, stranded: Array, passed: Array
-    ) -> Float[Array, " n+m"]:
-        """After a failure, another point. After a doubtful solution, one beside it."""
-        problem = kkt.problem
-        beside = downhill(kkt, doubt.way_down, lengths, start, self.made)
-        beside = jnp.where(stranded, problem.inside(origin(problem), 0.0), beside)
-        x = jnp.where(passed, beside, elsewhere(problem, lengths, start, self.made))
-        return jnp.append(x, jnp.where(passed, kkt.multipliers, 0))
+        same = jnp.all(jnp.abs(kkt.x - self.dead_end) <= settings.NEGLIGIBLE * scales.lengths)
+        return jnp.where(is_infeasible, has_proof & (self.proofs > 0), same)

@@ -1,4 +1,4 @@
-"""From a direction to trial points."""
+"""A projected line search, with the nonmonotone test of Grippo, Lampariello and Lucidi (1986)."""
 
 from typing import NamedTuple
 
@@ -7,119 +7,157 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..._core.linearization import KKT
 from ..._core.problem import Problem
+from ..._core.residuals import natural_residual
 from ..._core.scales import Scales
-from ..._linalg.partition import tail
+from ..._linalg.partition import halves
+from . import settings
+from .subproblem import Subproblem
 
-# Radii and moves are measured in the variables' lengths.
-_BENT_RADIUS = 0.3  # The longest move of a player whose model was not convex.
-_LONG = 10.0  # A longer move than this must lessen the error, or it is cut to a tenth.
-_SMALLEST_RADIUS = 1e-4  # Keeps a variable that has oscillated from being frozen.
-# A move back counts from this part of the last. Radii halve, so at a half rounding would decide.
-_TURN = 0.45
-_COLLAPSE = 1e-6  # A move that shrinks an objective's terms so much has left for a flat tail.
-_LEADING = 0.1  # That matters only if the objective made up this part of the gradient's terms.
-_MOST_REJECTIONS = 8  # Halvings of one step before its phase is stuck.
-_KEPT = 1e-2  # A variable keeps at least this part of its gap to a bound, or the error if less.
+
+class Origin(NamedTuple):
+    """The last accepted point, and the subproblem that the step from it aims to solve."""
+
+    z: Float[Array, " n+m"]
+    functions: Float[Array, " n+m"]  # The gradients and the constraints.
+    scales: Scales
+    error: Float[Array, ""]
+    subproblem: Subproblem
+    residual: Float[Array, " n+m"]  # Of the subproblem.
+    merit: Float[Array, ""]  # Its norm.
+
+
+class Trial(NamedTuple):
+    """The point of one pass, and how the step to it went."""
+
+    kkt: KKT
+    scales: Scales
+    error: Float[Array, ""]  # The norm of the natural residual, in `scales`.
+    move: Float[Array, ""]  # The longest of a variable. This and the next two use the old scales.
+    fall: Float[Array, ""]  # The error over the origin's.
+    merit: Float[Array, ""]
+    descends: Bool[Array, ""]  # The players' costs fell, to judge by their slopes at both ends.
+    is_usable: Bool[Array, ""]
+    overreaches: Bool[Array, ""]  # The move was long, and the origin's model says nothing here.
 
 
 class Search(NamedTuple):
-    """A line search from `origin`, in which each variable also keeps within a radius."""
-
-    origin: Float[Array, " n+m"]
+    origin: Origin
     direction: Float[Array, " n+m"]
-    length: Float[Array, ""]  # Zero if the origin itself is to be evaluated.
+    is_corrected: Bool[Array, ""]  # The direction needed an inertia correction.
+    length: Float[Array, ""]  # Zero if the origin itself is still to be evaluated.
+    radius: Float[Array, ""]  # No variable moves further.
+    reference: Float[Array, ""]  # A fading maximum of the merits so far.
     rejections: Int[Array, ""]
-    error: Float[Array, ""]  # At the origin.
-    is_bent: Bool[Array, ""]
-    radius: Float[Array, " n"]
-    last_move: Float[Array, " n"]  # The one that led to the origin.
 
     @staticmethod
     def at(problem: Problem, z: Float[Array, " n+m"]) -> "Search":
-        zero, still = jnp.zeros((), z.dtype), jnp.zeros_like(problem.lower)
-        straight = jnp.array(False)
-        return Search(
-            z, jnp.zeros_like(z), zero, jnp.int32(0), zero, straight, still + jnp.inf, still
-        )
+        zero, zeros = jnp.zeros((), z.dtype), jnp.zeros_like(z)
+        x, rows = halves(zeros + 1, problem.lower.size)
+        scales, subproblem = Scales(x, rows, x, rows, x), Subproblem(zero, zeros, zeros)
+        origin = Origin(z, zeros, scales, zero, subproblem, zeros, zero)
+        reference = zero + 2 * settings.FIRST_REFERENCE
+        return Search(origin, zeros, jnp.array(False), zero, zero, reference, jnp.int32(0))
+
+    def moved_to(self, problem: Problem, z: Float[Array, " n+m"]) -> "Search":
+        """`at`, but it writes only what a first pass reads."""
+        return Search.at(problem, z)._replace(origin=self.origin._replace(z=z))
 
     @property
-    def is_fresh(self) -> Bool[Array, ""]:
+    def is_first(self) -> Bool[Array, ""]:
         return self.length == 0
 
     @property
     def is_exhausted(self) -> Bool[Array, ""]:
-        return self.rejections >= _MOST_REJECTIONS
+        return self.is_first | (self.rejections >= settings.REJECTIONS)
 
-    @property
-    def bent_radius(self) -> Float[Array, " n"]:
-        return jnp.minimum(self.radius, _BENT_RADIUS)
-
-    def trial(
-        self, problem: Problem, lengths: Array
-    ) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
-        n, kept = lengths.size, jnp.minimum(self.error, _KEPT)
-        origin, move, reach = self.origin[:n], self.length * self.direction, self.radius * lengths
-        low = jnp.maximum(problem.lower + kept * (origin - _finite(problem.lower)), origin - reach)
-        high = jnp.minimum(problem.upper - kept * (_finite(problem.upper) - origin), origin + reach)
-        x, multipliers = (
-            jnp.clip(origin + move[:n], low, high),
-            tail(self.origin, n) + tail(move, n),
-        )
+    def point(self, problem: Problem) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
+        """The next trial point, strictly inside the bounds."""
+        n, kept = problem.lower.size, jnp.minimum(self.origin.error, 1 - settings.TO_BOUNDARY)
+        (x, multipliers), (dx, dy) = halves(self.origin.z, n), halves(self.direction, n)
+        reach = self.radius * self.origin.scales.lengths
+        low = jnp.maximum(problem.lower + kept * (x - _finite(problem.lower)), x - reach)
+        high = jnp.minimum(problem.upper - kept * (_finite(problem.upper) - x), x + reach)
+        x = jnp.where(self.is_first, x, jnp.clip(x + self.length * dx, low, high))
+        multipliers += self.length * dy
         multipliers = jnp.where(problem.is_equality, multipliers, jnp.maximum(multipliers, 0))
         return problem.inside(x, 0.0), multipliers
 
-    def move(self, kkt: KKT, lengths: Float[Array, " n"]) -> Float[Array, " n"]:
-        """From the origin to the trial point."""
-        return (kkt.x - self.origin[: lengths.size]) / lengths
+    def trial(self, kkt: KKT, scales: Scales, is_finite: Bool[Array, ""]) -> Trial:
+        origin, old, is_step = self.origin, self.origin.scales, ~self.is_first
+        step = (kkt.unknowns - origin.z) / old.unknowns
+        move = jnp.abs(step[: kkt.x.size]).max()
+        fall = jnp.linalg.norm(natural_residual(kkt, old)) / origin.error
+        overreaches = _collapses(old, scales) & (move > 2 * settings.RADIUS)
+        overreaches |= ~(fall < 1) & (move > 2 * settings.LONG_MOVE)
+        residual = origin.subproblem.equation(kkt, old, step).residual
+        by_slope = _merit_by_slope(kkt.problem, origin, step, residual)
+        return Trial(
+            kkt=kkt,
+            scales=scales,
+            error=jnp.linalg.norm(natural_residual(kkt, scales)),
+            move=move,
+            fall=jnp.where(is_step, fall, 0),
+            merit=jnp.where(is_step, jnp.fmin(jnp.linalg.norm(residual), by_slope), 0),
+            descends=by_slope < origin.merit / 2,
+            is_usable=is_finite & ~(is_step & _underflows(kkt.problem, old, scales)),
+            overreaches=is_step & is_finite & overreaches,
+        )
 
-    def full_step(self, problem: Problem, lengths: Float[Array, " n"]) -> Float[Array, " n"]:
-        """The move that the direction asked for, as far as the bounds allow."""
-        origin, direction = self.origin[: lengths.size], self.direction[: lengths.size]
-        return jnp.clip(direction, problem.lower - origin, problem.upper - origin) / lengths
+    def accepts(self, trial: Trial, reference: Float[Array, ""]) -> Bool[Array, ""]:
+        """A few halvings only, since a merit function has local minima that are no solutions."""
+        is_tired = self.rejections >= settings.BACKTRACKS
+        return self.is_first | (trial.merit <= reference) | is_tired
 
-    def after(self, move: Float[Array, " n"]) -> "Search":
-        """A radius that was needed doubles, unless its variable turned back, which halves it."""
-        is_long = jnp.abs(move) > _TURN * jnp.maximum(jnp.abs(self.last_move), self.radius)
-        halves = (move * self.last_move < 0) & is_long
-        grown = jnp.maximum(self.radius, 2 * jnp.abs(move))
-        radius = jnp.where(halves, jnp.maximum(self.radius / 2, _SMALLEST_RADIUS), grown)
-        return self._replace(radius=radius, last_move=move)
-
-    def shortened(self, move: Float[Array, " n"], overreached: Bool[Array, ""]) -> "Search":
-        """After a rejection: within a smaller radius if it `overreached`, else half as far."""
-        radius = jnp.clip(jnp.abs(move).max() / _LONG, _BENT_RADIUS, _LONG)
+    def shortened(self, trial: Trial) -> "Search":
+        """After a rejection: within a smaller radius if it overreached, else half as far."""
+        radius = jnp.clip(trial.move / settings.LONG_MOVE, settings.RADIUS, settings.LONG_MOVE)
         return self._replace(
-            length=jnp.where(overreached, self.length, self.length / 2),
-            rejections=self.rejections + jnp.int32(~(overreached | self.is_fresh)),
-            radius=jnp.where(overreached, jnp.minimum(self.radius, radius), self.radius),
+            length=jnp.where(trial.overreaches, self.length, self.length / 2),
+            radius=jnp.where(trial.overreaches, radius, self.radius),
+            rejections=self.rejections + jnp.int32(~trial.overreaches),
         )
 
     def along(
-        self, kkt: KKT, direction: Array, length: Array, error: Array, is_bent: Bool[Array, " n"]
+        self, origin: Origin, direction: Array, length: Array, is_corrected: Bool[Array, ""]
     ) -> "Search":
         """The next search. It is exhausted at once if the linear system had no solution."""
         exists = jnp.isfinite(direction.sum())
         return Search(
-            origin=kkt.unknowns,
+            origin=origin,
             direction=direction,
+            is_corrected=is_corrected,
             length=jnp.where(exists, length, 1),
-            rejections=jnp.where(exists, 0, _MOST_REJECTIONS).astype(jnp.int32),
-            error=error,
-            is_bent=is_bent.any(),
-            radius=jnp.where(is_bent, self.bent_radius, self.radius),
-            last_move=self.last_move,
+            radius=jnp.where(is_corrected, settings.RADIUS, jnp.full_like(length, jnp.inf)),
+            reference=jnp.maximum(origin.merit, self.reference / 2),
+            rejections=jnp.where(exists, jnp.int32(0), settings.REJECTIONS),
         )
 
 
-def overreaches(move: Array, old: Scales, new: Scales, improves: Array) -> Bool[Array, ""]:
-    """Whether a long move ended where the model at its origin had nothing to say."""
-    longest = jnp.abs(move).max()
-    fades = new.objective * new.lengths < _COLLAPSE * old.objective * old.lengths
-    collapsed = jnp.any(fades & (old.objective > _LEADING * old.gradient))
-    return (collapsed & (longest > 2 * _BENT_RADIUS)) | (~improves & (longest > 2 * _LONG))
+def _merit_by_slope(
+    problem: Problem, origin: Origin, step: Float[Array, " n+m"], residual: Float[Array, " n+m"]
+) -> Float[Array, ""]:
+    """Low after a step along a curved valley, which lowers the costs and yet raises the gradients.
+
+    It is half the origin's merit if the players' slopes along the step have merely changed sign:
+    the approximate Wolfe condition of Hager and Zhang (2005). Other equations count as they are.
+    """
+    players, n = problem.variables, problem.lower.size
+    costs = origin.scales.gradient * origin.scales.lengths
+    work = problem.where_minimising(step[:n] * costs / players.spread(players.mean(costs)))
+    before = -jnp.sum(origin.residual[:n] * work)
+    after = jnp.sum(jnp.maximum(players.sum(residual[:n] * work), 0))
+    gradients, rows = halves(residual, n)
+    others = jnp.linalg.norm(jnp.append(gradients - problem.where_minimising(gradients), rows))
+    return jnp.maximum(jnp.where(before > 0, origin.merit * after / (2 * before), jnp.inf), others)
 
 
-def underflows(problem: Problem, old: Scales, new: Scales) -> Bool[Array, ""]:
+def _collapses(old: Scales, new: Scales) -> Bool[Array, ""]:
+    """Whether an objective that was a leading term of its gradient has gone flat."""
+    fades = new.objective * new.lengths < settings.COLLAPSE * old.objective * old.lengths
+    return jnp.any(fades & (settings.LONG_MOVE * old.objective > old.gradient))
+
+
+def _underflows(problem: Problem, old: Scales, new: Scales) -> Bool[Array, ""]:
     """Whether a fading objective is about to round to zero, which would pass for a solution."""
     tiny = problem.precision.tiny
     fading = (new.objective < old.objective) & (old.objective < tiny**0.75)

@@ -8,13 +8,9 @@ from jaxtyping import Array, Bool, Float, Int
 from ..._core.lengths import typical_lengths
 from ..._core.linearization import KKT
 from ..._core.problem import Problem
+from . import settings
 
-_PUSH = 0.1  # A start on a bound moves inside by this part of its typical length.
-_PULLED = 1e-3  # A warm start leaves a bound only if this part of its gradient's terms pulls it.
-_ESCAPE = 0.1  # The first move down from a saddle, in lengths.
-_FURTHER = 3  # Its growth at each restart, in case the steps have led back to the saddle.
-_FAR_RESTART = 3  # Every other restart is drawn from so many lengths around the start's own range.
-_GOLDEN = 0.6180339887498949
+_GOLDEN = (5**0.5 - 1) / 2
 
 
 class WarmStart(NamedTuple):
@@ -22,7 +18,7 @@ class WarmStart(NamedTuple):
     was_held: Bool[Array, " n"]  # By its bounds.
 
 
-def survey(kkt: KKT, warm: WarmStart | None) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+def first_point(kkt: KKT, warm: WarmStart | None) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """The typical lengths, and the start moved off its bounds.
 
     `kkt` is at the start itself, or as near to it as the bounds allow. In a warm start, the
@@ -34,7 +30,9 @@ def survey(kkt: KKT, warm: WarmStart | None) -> tuple[Float[Array, " n"], Float[
         on_bound |= warm.was_held & (kkt.gap < jnp.inf)
         terms = kkt.absolute.times_h(jnp.abs(x)) + jnp.abs(kkt.objective_gradient)
         presses = problem.room(x, -kkt.gradient) <= kkt.gap
-        stays = jnp.isfinite(terms) & (presses | (jnp.abs(kkt.gradient) <= _PULLED * terms))
+        stays = jnp.isfinite(terms) & (
+            presses | (jnp.abs(kkt.gradient) <= settings.NEGLIGIBLE * terms)
+        )
         leaves = on_bound & ~(warm.is_warm & stays)
     lengths = typical_lengths(kkt, on_bound)
     return lengths, off_the_bounds(problem, x, lengths, leaves)
@@ -43,7 +41,7 @@ def survey(kkt: KKT, warm: WarmStart | None) -> tuple[Float[Array, " n"], Float[
 def off_the_bounds(
     problem: Problem, x: Array, lengths: Array, leaves: Bool[Array, " n"] | bool
 ) -> Float[Array, " n"]:
-    push = _PUSH * jnp.minimum(lengths, problem.upper - problem.lower)
+    push = settings.PUSH * jnp.minimum(lengths, problem.upper - problem.lower)
     return problem.inside(x, jnp.where(leaves, push, 0))
 
 
@@ -57,9 +55,8 @@ def downhill(
     problem, variables, way = kkt.problem, kkt.problem.variables, way / lengths
     largest = variables.spread(variables.max(jnp.abs(way)))
     homeward = variables.spread(variables.sum(way * (start - kkt.x) / lengths) >= 0)
-    move = (
-        _ESCAPE * _FURTHER ** restarts.astype(way.dtype) * way / jnp.where(largest > 0, largest, 1)
-    )
+    distance = settings.PUSH * settings.WIDENING ** restarts.astype(way.dtype)
+    move = distance * way / jnp.where(largest > 0, largest, 1)
     move = jnp.where(homeward == (restarts % 2 == 0), move, -move)
     low, high = ((bound - kkt.x) / lengths for bound in (problem.lower, problem.upper))
     forth, back = jnp.clip(move, low, high), jnp.clip(-move, low, high)
@@ -72,7 +69,7 @@ def elsewhere(
 ) -> Float[Array, " n"]:
     """A point of a fixed irregular sequence, by turns near the origin and as far out as `start`."""
     centre, fraction = origin(problem), irregular(start, restarts)
-    wide = _FAR_RESTART * lengths + 2 * jnp.abs(start - centre)
+    wide = settings.WIDENING * lengths + 2 * jnp.abs(start - centre)
     radius = jnp.where(restarts % 2 == 0, lengths, wide)
     low, high = (
         jnp.maximum(problem.lower, centre - radius),
@@ -81,10 +78,10 @@ def elsewhere(
     return problem.inside(low + fraction * (high - low), 0.0)
 
 
-def irregular(x: Float[Array, " n"], restarts: Int[Array, ""]) -> Float[Array, " n"]:
+def irregular(x: Float[Array, " n"], restarts: Int[Array, ""] | int) -> Float[Array, " n"]:
     """A fraction for each variable, with no pattern that a game's symmetry could share."""
     index = jnp.arange(1, x.size + 1, dtype=x.dtype)
-    sequence = _GOLDEN * (restarts + 1).astype(x.dtype) * index**1.5
+    sequence = _GOLDEN * jnp.asarray(restarts + 1, x.dtype) * index**1.5
     return sequence - jnp.floor(sequence)
 
 

@@ -1,0 +1,140 @@
+"""The iteration from one start: the state of its methods, and the judging of a trial point."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ..._core.problem import Problem
+from ..._core.scales import Gauge
+from ..._linalg.partition import tail
+from ..._transforms.control import Condition, select, when_any
+from . import settings
+from .infeasibility import proves_infeasible
+from .interior import Interior
+from .multipliers import Multipliers
+from .newton import Newton
+from .obstacles import Obstacles
+from .progress import Progress
+from .search import Search, Trial
+from .stopping import is_feasible
+
+# The stages, in the order in which they are tried.
+NEWTON = 0
+CENTRING = 1  # One pass, which finds the multipliers for the first point of INTERIOR.
+INTERIOR = 2
+MULTIPLIERS = 3
+FEASIBILITY = 4  # The least scaled violation, so that the verdict does not depend on the units.
+LEAST_VIOLATION = 5  # Then that in the user's units, for the point that is returned.
+
+
+class Start(NamedTuple):
+    x: Float[Array, " n"]
+    multipliers: Float[Array, " m"]
+    constraints: Float[Array, " m"]
+
+
+class Attempt(NamedTuple):
+    stage: Int[Array, ""]
+    start: Start
+    search: Search
+    progress: Progress
+    newton: Newton
+    interior: Interior
+    multipliers: Multipliers
+    obstacles: Obstacles
+    has_proof: Bool[Array, ""]  # That the constraints are inconsistent.
+
+    @staticmethod
+    def at(
+        problem: Problem,
+        x: Float[Array, " n"],
+        multipliers: Float[Array, " m"],
+        descends: Condition | bool,
+        may_cross: Condition | bool,
+    ) -> "Attempt":
+        """Newton steps are drawn to a saddle as much as to a minimum, so a descent skips them."""
+        no, rows = jnp.array(False), jnp.zeros_like(multipliers)
+        return Attempt(
+            stage=jnp.where(descends, jnp.int32(MULTIPLIERS), NEWTON),
+            start=Start(x, multipliers, rows),
+            search=Search.at(problem, jnp.append(x, multipliers)),
+            progress=Progress.none(x.dtype),
+            newton=Newton.begin(x.dtype),
+            interior=Interior.unused(problem),
+            multipliers=Multipliers.begin(problem),
+            obstacles=Obstacles(jnp.asarray(may_cross), no, rows),
+            has_proof=no,
+        )
+
+    def accepts(self, trial: Trial) -> Condition:
+        """An interior-point step is taken whole, since its slacks have already moved."""
+        search = self.search
+        reference = jnp.where(self.stage == NEWTON, search.reference, search.origin.merit)
+        decreases = search.accepts(trial, reference) | self.multipliers.is_soft
+        return trial.is_usable & ((self.stage == INTERIOR) | (decreases & ~trial.overreaches))
+
+    def after(
+        self, trial: Trial, is_accepted: Condition, gauge: Gauge, is_live: Condition
+    ) -> tuple["Attempt", Condition]:
+        """Tell the present method how its step went, and hear whether its stage is over."""
+        kkt, search = trial.kkt, self.search
+        newton, gives_up = self.newton.after(trial, search)
+        obstacles = self.obstacles.after(trial, search)
+        of_newton = self._replace(newton=newton, obstacles=obstacles)
+        new, error, is_over = when_any(
+            (self.stage != NEWTON) & is_live,
+            lambda: self._after_fallback(trial, gauge),
+            (of_newton, trial.error, gives_up | obstacles.was_jumped),
+        )
+        progress = self._progress(trial, error, gauge)
+        patience = jnp.where(self.stage < MULTIPLIERS, settings.PATIENCE, settings.LONG_PATIENCE)
+        is_over = jnp.where(is_accepted, is_over | (progress.idle >= patience), search.is_exhausted)
+
+        begins = search.is_first & ((self.stage == NEWTON) | (self.stage == MULTIPLIERS))
+        start = select(begins, Start(kkt.x, kkt.multipliers, kkt.values.constraints), self.start)
+        new = new._replace(start=start, progress=progress)
+        new = select(is_accepted, new, self._replace(search=search.shortened(trial)))
+
+        outgrown = jnp.abs(kkt.multipliers) * kkt.problem.precision.tol**0.5 > gauge.multipliers
+        step = tail(search.direction, kkt.x.size)
+        proves = when_any(
+            is_accepted & is_live & (self.stage < FEASIBILITY) & (is_over | outgrown.any()),
+            lambda: proves_infeasible(
+                kkt, trial.scales, step, self.start.x, self.start.constraints
+            ),
+            jnp.array(False),
+        )
+        return new._replace(has_proof=self.has_proof | proves), is_over | proves
+
+    def diverges(self, trial: Trial, gauge: Gauge) -> Condition:
+        problem, x = trial.kkt.problem, trial.kkt.x
+        is_far = jnp.abs(x) > problem.precision.far * gauge.lengths
+        is_far &= problem.room(x, x) == jnp.inf
+        return (self.stage == MULTIPLIERS) & trial.is_usable & is_far.any()
+
+    def _after_fallback(self, trial: Trial, gauge: Gauge) -> tuple["Attempt", Array, Condition]:
+        """With the error by which the method measures its progress, and whether it is over."""
+        kkt, search, precision = trial.kkt, self.search, trial.kkt.problem.precision
+        is_stuck = self.obstacles.deadlock(trial, self.interior.barrier(kkt, trial.scales))
+        is_stuck |= ~search.is_first & (search.length < settings.NEGLIGIBLE)
+        # On the central path the error may rise, and the products must fall.
+        left = jnp.maximum(self.interior.left, 1e-8 * trial.error)
+        of_interior = self, left, is_stuck | (self.stage == CENTRING)
+
+        multipliers, error = self.multipliers.after(trial, search), self.multipliers.error(trial)
+        violation = jnp.linalg.norm(kkt.violation / trial.scales.constraints)
+        is_least = (error <= precision.tol**0.75 * violation) | is_feasible(kkt, trial.scales)
+        is_over = (multipliers.is_pure & is_least) | self.diverges(trial, gauge)
+        is_over |= multipliers.proximal > settings.MOST_PROXIMAL
+        of_multipliers = self._replace(multipliers=multipliers), error, is_over
+        return select(self.stage < MULTIPLIERS, of_interior, of_multipliers)
+
+    def _progress(self, trial: Trial, error: Float[Array, ""], gauge: Gauge) -> Progress:
+        # Along a power law the relative error stays as it is, and only the lengths change.
+        ratios = trial.scales.lengths / gauge.lengths
+        extent = jnp.max(ratios, initial=1) / jnp.min(ratios, initial=1)
+        # A lone player's cost is a merit function, and no game's is.
+        descends = trial.descends & (trial.move > settings.NEGLIGIBLE)
+        descends &= (self.stage == MULTIPLIERS) & (trial.kkt.problem.variables.groups == 1)
+        return self.progress.after(error / extent, counts=~descends)

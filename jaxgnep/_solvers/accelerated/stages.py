@@ -1,0 +1,97 @@
+"""Which method takes over when one gives up, and at which point.
+
+    NEWTON -> INTERIOR -> MULTIPLIERS -> FEASIBILITY -> LEAST_VIOLATION
+
+A proof that the constraints are inconsistent leads straight to FEASIBILITY. If that finds a
+feasible point after all, NEWTON begins again there.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from ..._core.scales import Gauge, Scales
+from ..._solution import Status
+from ..._transforms.control import Condition, select
+from . import settings
+from .attempt import CENTRING, FEASIBILITY, INTERIOR, MULTIPLIERS, NEWTON, Attempt
+from .interior import Interior, first_point
+from .multipliers import Multipliers
+from .progress import Progress
+from .search import Trial
+from .stopping import is_feasible
+
+
+def next_stage(
+    attempt: Attempt,
+    trial: Trial,
+    scales: Scales,
+    gauge: Gauge,
+    saw_feasible: Condition,
+    is_sound: Condition,
+) -> tuple[Attempt, Condition, Status]:
+    """The attempt with its next method. If there is none, it has failed, for the reason given."""
+    kkt, problem = trial.kkt, trial.kkt.problem
+    stage, exists = _following(attempt, trial, scales, saw_feasible)
+    recovers = (attempt.stage >= FEASIBILITY) & trial.is_usable & is_feasible(kkt, scales)
+    again = Attempt.at(problem, kkt.x, 0 * kkt.multipliers, False, attempt.obstacles.may_cross)
+    new = select(recovers, again, _begin(stage, attempt, trial, scales, gauge, is_sound))
+
+    starts_badly = attempt.search.is_first & ~trial.is_usable & (attempt.stage == NEWTON)
+    diverges = attempt.diverges(trial, gauge)
+    # Where constraints bound the game, a distant point is infeasible and proves nothing.
+    holds = jnp.all(kkt.violation <= problem.precision.tol**0.5 * scales.constraints)
+    reason = Status.where(diverges & holds, Status.diverged, Status.stalled)
+    reason = Status.where(starts_badly, Status.not_finite, reason)
+    has_failed = ~(exists | recovers) | starts_badly | diverges
+    return select(has_failed, attempt, new), has_failed, reason
+
+
+def _begin(
+    stage: Int[Array, ""],
+    attempt: Attempt,
+    trial: Trial,
+    scales: Scales,
+    gauge: Gauge,
+    is_sound: Condition,
+) -> Attempt:
+    """From the start, unless the last method came near a solution and its point `is_sound`."""
+    kkt, problem, start = trial.kkt, trial.kkt.problem, attempt.start
+    interior, centred = Interior.begin(kkt, scales)
+    plain = Multipliers.begin(problem)
+    is_soft = (stage == MULTIPLIERS) & attempt.obstacles.block(kkt)
+    sizes = jnp.where(stage == FEASIBILITY, scales.constraints, 1)
+    pure = plain.least_violation(kkt, scales._replace(multipliers=gauge.multipliers), sizes)
+    multipliers = select(is_soft, plain.through_obstacles(), plain)
+
+    is_near = (attempt.stage == INTERIOR) & is_sound & (trial.error < settings.NEGLIGIBLE / 10)
+    points = (
+        (is_near, kkt.x, kkt.multipliers),
+        (stage == CENTRING, first_point(problem, start.x, gauge), jnp.zeros_like(centred)),
+        (stage == INTERIOR, kkt.x, centred),
+        (stage >= FEASIBILITY, kkt.x, pure.penalties * problem.violation(kkt.values.constraints)),
+    )
+    z = jnp.append(start.x, start.multipliers)
+    for applies, *point in points:
+        z = select(applies, jnp.append(*point), z)
+    return attempt._replace(
+        stage=stage,
+        search=attempt.search.moved_to(problem, z),
+        progress=Progress.none(z.dtype),
+        interior=interior,
+        multipliers=select(stage >= FEASIBILITY, pure, multipliers),
+    )
+
+
+def _following(
+    attempt: Attempt, trial: Trial, scales: Scales, saw_feasible: Condition
+) -> tuple[Int[Array, ""], Condition]:
+    kkt, problem, old = trial.kkt, trial.kkt.problem, attempt.stage
+    has_pairs = jnp.any(jnp.isfinite(kkt.gap) & ~problem.is_fixed) | jnp.any(~problem.is_equality)
+    skips = ((old == NEWTON) & ~has_pairs) | ((old == CENTRING) & ~trial.is_usable)
+    new = jnp.where(skips, MULTIPLIERS, old + 1)
+    new = jnp.where(attempt.has_proof & ~saw_feasible, jnp.maximum(new, FEASIBILITY), new)
+
+    violation = jnp.linalg.norm(kkt.violation / scales.constraints)
+    is_stationary = attempt.multipliers.error(trial) <= problem.precision.tol**0.25 * violation
+    exists = (new < FEASIBILITY) | (~saw_feasible & trial.is_usable)
+    return new, exists & ((old < FEASIBILITY) | ((old == FEASIBILITY) & is_stationary))
