@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._linalg.jacobian import Jacobian
 from .._transforms.control import in_any_member, while_loop
 from .linearization import KKT, first_known, reciprocal
 
@@ -34,9 +35,9 @@ def typical_lengths(kkt: KKT, on_bound: Bool[Array, " n"]) -> Float[Array, " n"]
     squares = jax.tree.map(jnp.square, absolute)
     shortest = jnp.where(on_bound, precision.shortest, 0)
 
-    def terms(lengths: Array) -> Array:
+    def terms(lengths: Array, matrix: Jacobian = absolute) -> Array:
         """Of the gradient's equations, the constraints and the bounds."""
-        return jnp.concatenate([absolute.times_h(lengths), absolute.times_a(lengths), lengths])
+        return jnp.concatenate([matrix.times_h(lengths), matrix.times_a(lengths), lengths])
 
     def harmonic(inverse_sizes: Array) -> Array:
         gradient, constraints, bounds = jnp.split(
@@ -47,41 +48,43 @@ def typical_lengths(kkt: KKT, on_bound: Bool[Array, " n"]) -> Float[Array, " n"]
         )
         return jnp.where((lengths > shortest) & (lengths < precision.longest), lengths, 0)
 
+    # A constant no larger than the terms of these lengths says nothing.
     noise = precision.tol * x + jnp.where(on_bound, _CLEARANCE * jnp.abs(kkt.gap), 0)
-    noise += _LEAST * _by_cost(kkt, x, jnp.array(True))
+    noise += _LEAST * _by_cost(kkt, x, is_at_rest=jnp.array(False))
+    least = terms(noise) + jnp.pad(absolute.times_a(_LEAST * x), x.size)
     constants = _constants(kkt)
-    of_rows = jnp.pad(absolute.times_a(_LEAST * x), x.size)
-    constants = jnp.where(
-        (constants > terms(noise) + of_rows) & (constants < jnp.inf), constants, 0
-    )
+    constants = jnp.where((constants > least) & (constants < jnp.inf), constants, 0)
 
-    def inverse_sizes(lengths: Array, least: Array | None = None) -> Array:
+    def inverse_sizes(sizes: Array) -> Array:
+        """Of each equation: its constant, or else the `sizes` that it passes on."""
+        passes_on = jnp.arange(constants.size) < constants.size - x.size
+        return reciprocal(first_known(constants, jnp.where(passes_on & (sizes > 0), sizes, 0)))
+
+    def typical_terms(lengths: Array, least: Array) -> Array:
+        """One term of each equation. Their sum would grow at each link of a chain."""
         sizes = terms(lengths)
-        passes_on = (jnp.arange(constants.size) < constants.size - x.size) & (sizes > 0)
-        if least is not None:
-            typical = (
-                jnp.concatenate(
-                    [squares.times_h(lengths**2), squares.times_a(lengths**2), lengths**2]
-                )
-                / sizes
-            )
-            sizes = jnp.where(typical > 0, jnp.minimum(typical, sizes), sizes)
-            sizes = jnp.maximum(sizes, terms(least))
-        return reciprocal(first_known(constants, jnp.where(passes_on, sizes, 0)))
+        one = terms(lengths**2, squares) / sizes
+        floor = jnp.where(sizes > 0, terms(least), 0)
+        return jnp.maximum(jnp.where(one > 0, jnp.minimum(one, sizes), sizes), floor)
 
     holds = ~problem.is_equality & (kkt.values.constraints < 0)
+    # A gradient's equation is a limit too, unless the variable's own curvature is in it.
     is_limit = jnp.concatenate([jnp.ones(x.size, bool), holds, jnp.zeros(x.size, bool)])
-    has_cost = (kkt.objective_gradient != 0) | (absolute.times_b(jnp.abs(kkt.multipliers)) == 0)
+    is_free = absolute.times_b(jnp.abs(kkt.multipliers)) == 0
+    has_cost = (kkt.objective_gradient != 0) | is_free
     is_curved = has_cost & (kkt.curvature != 0) & (constants[: x.size] > 0)
+    is_at_rest = (x == 0) & is_free
 
     def spread(known: tuple[Array, Array]) -> tuple[Array, Array]:
         old, witness = known
-        by_cost = _by_cost(kkt, old)
-        inverse = inverse_sizes(old, _LEAST * by_cost)
+        by_cost = _by_cost(kkt, old, is_at_rest)
+        inverse = inverse_sizes(typical_terms(old, _LEAST * by_cost))
         new, firm = jax.vmap(harmonic)(jnp.stack([inverse, jnp.where(is_limit, 0, inverse)]))
         of_cost = jnp.where(witness == _COSTS, by_cost, 0)
+        # A start is taken to be within `tol` of the right size, unless it is as good as zero.
         is_plausible = (x == 0) | on_bound | (by_cost > 0) | (precision.tol * new < x)
-        new = jnp.where((((firm > 0) | is_curved) & is_plausible) | (witness >= _LIMITS), new, 0)
+        is_firm = ((firm > 0) | is_curved) & is_plausible
+        new = jnp.where(is_firm | (witness >= _LIMITS), new, 0)
         lengths = first_known(old, first_known(new, of_cost))
         is_complete = jnp.all((lengths > 0) | problem.is_fixed)
         return lengths, jnp.where(
@@ -91,29 +94,28 @@ def typical_lengths(kkt: KKT, on_bound: Bool[Array, " n"]) -> Float[Array, " n"]
     first = jnp.where(problem.is_fixed, x, 0), jnp.int32(_EQUATIONS)
     lengths, _ = while_loop(lambda known: in_any_member(known[1] <= _LIMITS), spread, first)
     # So far each variable could fill its equations alone. Now they share them.
-    inverse = inverse_sizes(lengths)
+    inverse = inverse_sizes(terms(lengths))
     shared = harmonic(terms(lengths) * inverse * inverse)
     lengths = jnp.where((lengths > 0) & ~problem.is_fixed, first_known(shared, lengths), 0)
     itself = jnp.where((x > precision.closest) & (~on_bound | (x > _CLEARANCE * kkt.gap)), x, 1)
     return problem.among_its_like(first_known(lengths, itself))
 
 
-def _by_cost(kkt: KKT, lengths: Float[Array, " n"], capped=jnp.array(False)) -> Float[Array, " n"]:
-    """For a variable that rests at zero, the move that costs as much as its player's dearest."""
-    problem, curvature = kkt.problem, jnp.abs(kkt.curvature)
+def _by_cost(
+    kkt: KKT, lengths: Float[Array, " n"], is_at_rest: Bool[Array, "*n"]
+) -> Float[Array, " n"]:
+    """For a variable near zero, the move that costs as much as its player's dearest.
+
+    Unless it rests at zero with no force on it, its curvature may be a multiplier's rounding. Its
+    bounds then cap the move, or one does.
+    """
+    problem, curvature, longest = kkt.problem, jnp.abs(kkt.curvature), kkt.problem.precision.longest
     costs = jnp.where(problem.is_fixed, 0, curvature * lengths + jnp.abs(kkt.objective_gradient))
     dearest = problem.variables.spread(problem.variables.max(costs * lengths))
     found = jnp.sqrt(dearest * reciprocal(curvature))
     bound = jnp.maximum(-problem.lower, problem.upper)
-    bound = jnp.where(bound < problem.precision.longest, bound, 1)
-    found = jnp.where(
-        (kkt.x == 0) & ~capped & (kkt.absolute.times_b(jnp.abs(kkt.multipliers)) == 0),
-        found,
-        jnp.minimum(found, bound),
-    )
-    return jnp.where(
-        (jnp.abs(kkt.x) < _LEAST * found) & (found < problem.precision.longest), found, 0
-    )
+    found = jnp.where(is_at_rest, found, jnp.minimum(found, jnp.where(bound < longest, bound, 1)))
+    return jnp.where((jnp.abs(kkt.x) < _LEAST * found) & (found < longest), found, 0)
 
 
 def _constants(kkt: KKT) -> Float[Array, " 2n+m"]:

@@ -47,11 +47,11 @@ class Scales(NamedTuple):
     @staticmethod
     def at(kkt: KKT, gauge: Gauge) -> "Scales":
         problem, absolute, x = kkt.problem, kkt.absolute, jnp.abs(kkt.x)
+        precision = problem.precision
         steep = jnp.where(kkt.curvature > 0, _STEEPEST * gauge.gradient / kkt.curvature, jnp.inf)
-        steep += problem.precision.closest / problem.precision.eps
+        steep += precision.closest / precision.eps  # So that the nearest iterate counts as zero.
         lengths = jnp.minimum(jnp.maximum(x, gauge.lengths), steep)
         lengths = jnp.maximum(lengths, jnp.minimum(x, kkt.gap))
-        precision = problem.precision
         # A player with no objective has only its constraints' curvature. That fades with its
         # multipliers, which would then never look small.
         slope, forces = jnp.abs(kkt.objective_gradient), absolute.times_b(jnp.abs(kkt.multipliers))
@@ -73,6 +73,7 @@ class Scales(NamedTuple):
         forces *= jnp.clip(kkt.gap / lengths, 0, 1)
         felt = jnp.maximum(objective + forces, jnp.where(slope == 0, work / lengths, 0))
         moves, owners = jnp.where(problem.is_fixed, 0, lengths), absolute.transpose()
+        # So a variable that a huge cost holds at its bound sets no multiplier's scale.
         moves = jnp.minimum(moves, kkt.gap + precision.eps * lengths)
         reach = owners.times_a(moves)
         costs = first_known(owners.times_a(felt * moves * moves) * reciprocal(reach), of_rows)

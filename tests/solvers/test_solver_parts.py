@@ -9,15 +9,29 @@ from helpers import assert_close
 import jaxgnep as gn
 from jaxgnep._core.active import ActiveSet
 from jaxgnep._core.linearization import KKT
-from jaxgnep._core.scales import measured
+from jaxgnep._core.scales import Scales, measured
 from jaxgnep._runtime.task import Lowered, Task
+from jaxgnep._solvers.accelerated import settings
+from jaxgnep._solvers.accelerated.attempt import (
+    CENTRING,
+    FEASIBILITY,
+    INTERIOR,
+    MULTIPLIERS,
+    NEWTON,
+    Attempt,
+)
+from jaxgnep._solvers.accelerated.direction import with_direction
+from jaxgnep._solvers.accelerated.doubts import Curvature
 from jaxgnep._solvers.accelerated.infeasibility import proves_infeasible
-from jaxgnep._solvers.accelerated.interior import Interior, first_forces
-from jaxgnep._solvers.accelerated.newton import Newton, smoothed
-from jaxgnep._solvers.accelerated.safeguard import RHO0, Safeguard
-from jaxgnep._solvers.accelerated.search import Search, overreaches
-from jaxgnep._solvers.accelerated.stopping import Steps, Verdict
-from jaxgnep._solvers.accelerated.system import Damping, bend, bent, newton_system
+from jaxgnep._solvers.accelerated.interior import Interior
+from jaxgnep._solvers.accelerated.multipliers import Multipliers
+from jaxgnep._solvers.accelerated.newton import Newton, first_length
+from jaxgnep._solvers.accelerated.progress import Progress
+from jaxgnep._solvers.accelerated.stages import next_stage
+from jaxgnep._solvers.accelerated.start import elsewhere
+from jaxgnep._solvers.accelerated.stopping import Verdict, has_bounded_multipliers
+
+YES, NO = np.array(True), np.array(False)
 
 
 def at(part, objective, x, multipliers=(), ineq=None, **bounds):
@@ -46,60 +60,156 @@ def test_lengths_come_from_the_gradient_the_constraints_and_the_bounds():
     assert_close(lengths / np.array([3e5, 2e-4, 70]), np.ones(3))
 
 
+def first_pass(kkt, scales, stage=NEWTON):
+    """An attempt that begins at `kkt`, and its trial point there."""
+    attempt = Attempt.at(kkt.problem, kkt.x, kkt.multipliers, False, True)
+    attempt = attempt._replace(stage=jnp.int32(stage))
+    return attempt, attempt.search.trial(kkt, scales, YES)
+
+
+def searching(kkt, gauge, scales):
+    """The attempt after its first pass, with no smoothing."""
+    attempt, trial = first_pass(kkt, scales)
+    attempt = attempt._replace(newton=attempt.newton._replace(smoothing=jnp.zeros(())))
+    return with_direction(attempt, trial, YES)
+
+
+def trial_at(x, kkt, gauge, scales):
+    """The search from `kkt`, and how a step to `x` has gone."""
+    search = searching(kkt, gauge, scales).search
+    there = KKT(kkt.problem, jnp.array(x, float), kkt.multipliers)
+    return search, search.trial(there, Scales.at(there, gauge), YES)
+
+
 def _direction(kkt, gauge, scales):
-    none = jnp.zeros(())
-    damping = Damping(jnp.zeros_like(kkt.unknowns), none + 1e-8, none)
-    system = newton_system(kkt, scales, smoothed(kkt, scales, none), damping)
-    extra, is_bent = bend(
-        kkt, kkt.jacobian, scales, system, jnp.full_like(kkt.x, 0.3), jnp.array(True)
-    )
-    return kkt.jacobian.solve(bent(system, scales, extra))[0][0], is_bent.any()
+    search = searching(kkt, gauge, scales).search
+    return search.point(kkt.problem)[0] - kkt.x, search.is_corrected
 
 
 def test_the_direction_is_newtons_where_the_model_is_convex():
-    step, is_bent = at(_direction, lambda x: (x - np.array([1.0, 5])) ** 2 + x.prod() / 2, [4, 4])
-    assert not is_bent
-    assert_close(4 + step, np.linalg.solve([[2, 1], [1, 2]], [2, 10]))
+    """Its regularisation fades with the error, which keeps the rate quadratic."""
+    answer = np.linalg.solve([[2, 1], [1, 2]], [2, 10])
+    start = answer + 1e-3
+    step, is_corrected = at(
+        _direction, lambda x: (x - np.array([1.0, 5])) ** 2 + x.prod() / 2, start
+    )
+    assert not is_corrected
+    np.testing.assert_allclose(start + step, answer, atol=1e-8)
 
 
 @pytest.mark.parametrize("objective", [lambda x: -jnp.exp(-(x**2)), lambda x: 3 * x.prod() + x**2])
 def test_the_direction_goes_downhill_where_newtons_would_not(objective):
     x = np.array([2.0, -1.5])
-    step, is_bent = at(_direction, objective, x)
-    assert is_bent and objective(x + step).sum() < objective(x).sum()
+    step, is_corrected = at(_direction, objective, x)
+    assert is_corrected and objective(x + step).sum() < objective(x).sum()
 
 
 def test_a_trial_point_keeps_inside_the_bounds_and_a_rejection_halves_the_step():
-    def trials(kkt, gauge, scales):
-        search = Search.at(kkt.problem, kkt.x)
-        search = search.along(kkt, jnp.array([-9.0, 2.0]), 1.0, 1.0, jnp.zeros(2, bool))
-        halved = search.shortened(jnp.ones(2), jnp.array(False))
-        return [each.trial(kkt.problem, scales.lengths)[0] for each in (search, halved)]
+    def points(kkt, gauge, scales):
+        search, trial = trial_at([1, 1], kkt, gauge, scales)
+        search = search.along(search.origin, jnp.array([-9.0, 2.0]), 1.0, NO)
+        return [each.point(kkt.problem)[0] for each in (search, search.shortened(trial))]
 
-    assert_close(at(trials, lambda x: x, [1, 1], lower=0.0), [0.01, 3.0, 0.01, 2.0])
+    assert_close(at(points, lambda x: x, [1, 1], lower=0.0), [0.01, 3.0, 0.01, 2.0])
 
 
-def test_a_long_move_into_a_flat_tail_overreaches():
-    old, near, tail = (at(lambda *found: found[2], lambda x: jnp.exp(-x), [x]) for x in (1, 2, 30))
-    assert overreaches(jnp.array([29.0]), old, tail, jnp.array(True))
-    assert not overreaches(jnp.array([1.0]), old, near, jnp.array(True))
+@pytest.mark.parametrize(("x", "overreaches"), [(2, False), (30, True)])
+def test_a_long_move_into_a_flat_tail_overreaches(x, overreaches):
+    found = at(lambda *here: trial_at([x], *here)[1].overreaches, lambda x: jnp.exp(-x), [1])
+    assert found == overreaches
+
+
+@pytest.mark.parametrize(("x", "accepts"), [(0.5, True), (-2.5, False)])
+def test_a_step_must_lower_the_merit_until_the_search_has_backtracked_enough(x, accepts):
+    def verdicts(*here):
+        search, trial = trial_at([x], *here)
+        tired = search._replace(rejections=settings.BACKTRACKS)
+        return [each.accepts(trial, search.origin.merit) for each in (search, tired)]
+
+    assert at(verdicts, lambda x: x**2, [1]) == [accepts, True]
+
+
+def test_only_a_fall_by_half_is_progress():
+    progress = Progress.none(float)
+    idle = [int((progress := progress.after(error)).idle) for error in (1, 0.9, 0.6, 0.4, 0.3)]
+    assert idle == [0, 1, 2, 0, 1]
 
 
 def test_newton_steps_give_up_after_four_poor_ones():
-    state, stuck = Newton.begin(jnp.ones(2)), []
-    for _ in range(5):
-        state = state.after(jnp.ones(2), jnp.array(0.9), jnp.array(False), 1e-8)
-        stuck.append(bool(state.is_stuck))
-    assert stuck == [False] * 4 + [True]
+    def verdicts(*here):
+        search, trial = trial_at([0.9], *here)
+        state, found = Newton.begin(float), []
+        for _ in range(5):
+            state, gives_up = state.after(trial, search)
+            found.append(gives_up)
+        return found
+
+    assert at(verdicts, lambda x: x**2, [1]) == [False] * 4 + [True]
 
 
-def test_a_step_that_repeats_itself_is_stretched_but_not_across_zero():
-    def stretches(stride):
-        state, x = Newton.begin(jnp.ones(1)), jnp.ones(1)
-        return [(state := state.striding(x, stride * x, True)).stretch for _ in range(5)]
+@pytest.mark.parametrize(
+    ("step", "last", "length"), [(0.25, 0.25, 8.0), (0.25, 0.5, 1.0), (-0.25, -0.25, 3.6)]
+)
+def test_a_step_that_repeats_itself_is_lengthened_but_not_across_zero(step, last, length):
+    def found(kkt, gauge, scales):
+        search, trial = trial_at([1], kkt, gauge, scales)
+        search = search._replace(direction=last * scales.lengths, length=4.0)
+        return first_length(trial, search, step * scales.lengths)
 
-    assert_close(stretches(0.25), [1.0, 2.0, 4.0, 8.0, 12.0])
-    assert_close(stretches(-0.25), [1.0, 2.0, 3.6, 3.6, 3.6])
+    assert_close(at(found, lambda x: x**4, [1]), length)
+
+
+@pytest.mark.parametrize(
+    ("stage", "lower", "has_proof", "following"),
+    [
+        (NEWTON, 0.0, False, CENTRING),
+        (NEWTON, None, False, MULTIPLIERS),
+        (INTERIOR, 0.0, False, MULTIPLIERS),
+        (NEWTON, 0.0, True, FEASIBILITY),
+    ],
+)
+def test_the_order_of_the_methods(stage, lower, has_proof, following):
+    def found(kkt, gauge, scales):
+        attempt, trial = first_pass(kkt, scales, stage)
+        attempt = attempt._replace(has_proof=jnp.array(has_proof))
+        attempt, has_failed, _ = next_stage(attempt, trial, scales, gauge, NO, YES)
+        return attempt.stage, has_failed
+
+    assert at(found, lambda x: x**2, [1], lower=lower) == (following, False)
+
+
+def test_later_starts_differ_and_keep_to_the_bounds():
+    def starts(kkt, gauge, scales):
+        return [elsewhere(kkt.problem, gauge.lengths, kkt.x, jnp.int32(k)) for k in range(4)]
+
+    found = np.ravel(at(starts, lambda x: x**2, [1, 1], lower=-1.0, upper=2.0))
+    assert np.unique(found).size == 8 and found.min() > -1 and found.max() < 2
+
+
+@pytest.mark.parametrize(("coupling", "is_saddle"), [(1, False), (3, True)])
+def test_the_second_order_test_finds_a_saddle(coupling, is_saddle):
+    def objective(x):
+        return x @ x + coupling * x.prod()
+
+    found = at(lambda kkt, gauge, scales: Curvature.at(kkt, scales), objective, [0, 0])
+    assert found.is_saddle == is_saddle == (objective(found.way_down) < 0)
+
+
+@pytest.mark.parametrize(("x", "jumps"), [(-1.1, False), (1.1, True)])
+def test_a_step_across_an_obstacle_is_noticed(x, jumps):
+    def found(*here):
+        search, trial = trial_at([x], *here)
+        return searching(*here).obstacles.after(trial, search).was_jumped
+
+    assert at(found, lambda x: (x - 3) ** 2, [-1.2], [0], ineq=lambda x: 1 - x**2) == jumps
+
+
+@pytest.mark.parametrize(("size", "is_bounded"), [(1e3, True), (1e11, False)])
+def test_huge_multipliers_that_cancel_prove_nothing(size, is_bounded):
+    def found(kkt, gauge, scales):
+        return has_bounded_multipliers(KKT(kkt.problem, kkt.x, jnp.full(2, size)), scales, gauge)
+
+    assert at(found, lambda x: x, [1], [0, 0], lambda x: jnp.append(x - 1, 1 - x)) == is_bounded
 
 
 @pytest.mark.parametrize(
@@ -113,10 +223,9 @@ def test_a_step_that_repeats_itself_is_stretched_but_not_across_zero():
 )
 def test_the_stopping_test_wants_small_relative_errors_and_a_short_step(objective, x, step, passes):
     def verdict(kkt, gauge, scales):
-        steps = Steps(
-            jnp.full(1, step), jnp.ones(1), jnp.ones(1, bool), jnp.array(True), jnp.ones(())
-        )
-        return Verdict.at(kkt, gauge, scales, steps, 1e-8).passes
+        search, trial = trial_at([x], kkt, gauge, scales)
+        search = search._replace(direction=step * scales.lengths)
+        return Verdict.at(trial._replace(fall=jnp.array(0.1)), search, gauge, 1e-8, YES).passes
 
     assert at(verdict, objective, [x]) == passes
 
@@ -134,20 +243,20 @@ def test_the_active_set_tells_strong_from_weak():
 
 def test_interior_steps_begin_on_the_central_path():
     def products(kkt, gauge, scales):
-        state, multipliers = Interior.begin(kkt, scales, first_forces(kkt.problem))
-        return jnp.append(state.forces[:2] * kkt.x, state.slacks * multipliers)
+        state, multipliers = Interior.begin(kkt, scales)
+        return jnp.append(state.bound_multipliers[:2] * kkt.x, state.slacks * multipliers)
 
     found = at(products, lambda x: x, [1e-3, 50], [0], ineq=lambda x: 7 - x.sum(), lower=0.0)
     assert_close(found / found[0], np.ones(3))
 
 
-@pytest.mark.parametrize(("imbalance", "least", "most"), [(2e-16, 0.0, 0.5), (1e-10, 0.99, 1.0)])
+@pytest.mark.parametrize(("imbalance", "least", "most"), [(2e-16, 0.0, 0.5), (1e-6, 0.99, 1.0)])
 def test_only_an_imbalance_beyond_rounding_holds_the_products_back(imbalance, least, most):
     """The first variable is weakly active, and the second is far from its bound."""
 
     def left(kkt, gauge, scales):
-        state = Interior.begin(kkt, scales, first_forces(kkt.problem))[0]
-        state = state._replace(forces=jnp.array([1e-10, 1e-20, 0, 0]))
+        state = Interior.begin(kkt, scales)[0]
+        state = state._replace(bound_multipliers=jnp.array([1e-10, 1e-20, 0, 0]))
         halfway = jnp.array([-0.5e-10, 0]), kkt.multipliers
         return state.corrected(kkt, scales, halfway, lambda _: halfway, 1e-10)[0].left
 
@@ -160,11 +269,17 @@ def test_the_safeguards_subproblem_is_the_papers():
     """For min x with x >= 1 and u = 0, the augmented Lagrangian has its multiplier at rho g."""
 
     def residual(kkt, gauge, scales):
-        state = Safeguard.begin(kkt.problem, kkt.unknowns, False).aim(kkt, scales)
-        penalty = RHO0 * scales.multipliers / scales.constraints
-        there = KKT(kkt.problem, kkt.x, penalty * kkt.values.constraints)
-        state = state._replace(mu=0.0)
-        return [state.equation(point, scales).residual[1] for point in (there, kkt)]
+        _, trial = first_pass(kkt, scales, MULTIPLIERS)
+        state = Multipliers.begin(kkt.problem)._replace(rho=jnp.array(8.0))
+        subproblem = state.subproblem(trial)._replace(smoothing=0.0)
+        penalty = 8 * scales.multipliers / scales.constraints
+        points = KKT(kkt.problem, kkt.x, penalty * kkt.values.constraints), kkt
+        return [
+            subproblem.equation(p, scales, (p.unknowns - kkt.unknowns) / scales.unknowns).residual[
+                1
+            ]
+            for p in points
+        ]
 
     there, here = at(residual, lambda x: x, [0.5], [0], ineq=lambda x: 1 - x)
     assert abs(there) < 1e-12 < 0.1 < abs(here)
@@ -173,7 +288,10 @@ def test_the_safeguards_subproblem_is_the_papers():
 @pytest.mark.parametrize(("upper", "proven"), [(0.5, True), (2.0, False)])
 def test_farkass_proof(upper, proven):
     def proof(kkt, gauge, scales):
-        return proves_infeasible(kkt, gauge, scales, kkt.x - 1, kkt.problem.constraints(kkt.x - 1))
+        other = kkt.x - 1
+        return proves_infeasible(
+            kkt, scales, kkt.multipliers, other, kkt.problem.constraints(other)
+        )
 
     assert at(proof, lambda x: x, [0.4], [1e9], ineq=lambda x: 1 - x, upper=upper) == proven
 

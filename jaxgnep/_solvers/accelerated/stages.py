@@ -71,8 +71,8 @@ def _begin(
         (stage >= FEASIBILITY, kkt.x, pure.penalties * problem.violation(kkt.values.constraints)),
     )
     z = jnp.append(start.x, start.multipliers)
-    for applies, *point in points:
-        z = select(applies, jnp.append(*point), z)
+    for applies, x, rows in points:
+        z = select(applies, jnp.append(x, rows), z)
     return attempt._replace(
         stage=stage,
         search=attempt.search.moved_to(problem, z),
