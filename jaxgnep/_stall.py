@@ -21,7 +21,7 @@ _MESSAGES = {
         "them down to `tol` and keeps them there. Try float64, or a looser `tol`."
     ),
     Stall.KINK: (
-        "Stalled at a kink: a derivative jumps there. The functions must be smooth, so give it a "
+        "Stalled at a kink: a derivative jumps, or turns too sharply to follow. Give it a "
         "slack variable: for |x|, minimise t with x <= t and -x <= t."
     ),
     Stall.NO_MULTIPLIERS: (

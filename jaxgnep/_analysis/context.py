@@ -11,6 +11,11 @@ from .._linalg.jacobian import Jacobian
 SHARPER = 0.1  # The search's tolerance, as a part of the verdict's.
 
 
+def excused(problem: Problem, tol: Array) -> Float[Array, ""]:
+    """The part of large terms that passes for their rounding, where it comes to more than `tol`."""
+    return jnp.maximum(4 * problem.precision.rounding, tol**2)
+
+
 class Response(NamedTuple):
     strategy: PyTree
     gain: Float[Array, ""]  # Negative if only an infeasible strategy does as well as the old one.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
 from .._runtime.task import Lowered
-from .context import SHARPER, InContext, Response, Sizes
+from .context import SHARPER, InContext, Response, Sizes, excused
 
 
 def natural_response(
@@ -38,10 +38,12 @@ def natural_response(
 
     scaled = jnp.where(sizes.gradient > 0, sizes.lengths / sizes.gradient, 1)
     (plain, judged), solved = jax.lax.map(project, jnp.stack([jnp.ones_like(own), scaled]))
+    tol, error = alone.task.tol / SHARPER, jnp.abs(judged - own) / sizes.lengths
+    is_strict = (jnp.abs(plain - own) <= tol) | (error <= excused(problem, tol))
     return Response(
         strategy=alone.layout.unflatten(plain)[0],
         gain=jnp.where(solved[0], jnp.abs(plain - own).max(), jnp.nan),
-        is_content=jnp.all(jnp.abs(judged - own) <= alone.task.tol / SHARPER * sizes.lengths),
+        is_content=jnp.all(((error <= tol) & is_strict) | (judged == own)),
         success=solved[1],
         second_order=jnp.array(True),
     )

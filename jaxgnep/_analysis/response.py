@@ -23,7 +23,7 @@ from .._runtime.task import Lowered, Task
 from .._transforms.chunks import map_in_chunks
 from .._transforms.hardware import Hardware
 from .alike import OneOf, Traced, chosen
-from .context import SHARPER, Response, Sizes
+from .context import SHARPER, Response, Sizes, excused
 from .natural import natural_response
 from .search import search_alone
 
@@ -46,10 +46,11 @@ class Context:
         violations = jnp.abs(problem.violation(problem.constraints(x)))
         outside = jnp.abs(x - jnp.clip(x, problem.lower, problem.upper))
         self.violations = _of_players(problem, violations, outside)
-        relative = violations / constraint_sizes(kkt, scales, 1.0), outside / scales.lengths
-        self.is_feasible = (
-            _of_players(problem, *relative) <= self.tol
-        ) & problem.variables.is_valid
+        relative = (
+            violations / self._allowed(problem, constraint_sizes(kkt, scales, 1.0)),
+            outside / self._allowed(problem, scales.lengths),
+        )
+        self.is_feasible = (_of_players(problem, *relative) <= 1) & problem.variables.is_valid
 
         absolute, near = kkt.absolute, jnp.minimum(scales.lengths, kkt.gap + jnp.abs(x))
         is_linear = kkt.curvature == 0
@@ -85,6 +86,11 @@ class Context:
         for group in groups.values():
             found.update(zip(group, self._in_turn(*zip(*group.values(), strict=True)), strict=True))
         return [found[name] for name in names]
+
+    def _allowed(self, problem: Problem, terms: Array) -> Array:
+        """Small terms tighten `tol`. Large ones excuse only their rounding."""
+        loosest = jnp.maximum(self.tol, excused(problem, self.tol) * terms)
+        return jnp.minimum(self.tol * terms, loosest)
 
     def _seats(self, name: Any) -> Callable[[Int[Array, ""] | None], "_Seated"]:
         task, position = self.task, keys(self.task.game.players).index(name)

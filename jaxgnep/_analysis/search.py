@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from .._core.active import ActiveSet, way_down
 from .._core.linearization import KKT
@@ -13,7 +13,7 @@ from .._linalg.extrema import largest
 from .._runtime.task import Lowered
 from .._solution import Status
 from .._transforms.control import select
-from .context import InContext, Response, Sizes
+from .context import InContext, Response, Sizes, excused
 from .scan import scan
 from .starts import draw_within
 
@@ -74,12 +74,36 @@ def search_alone(
     best = jnp.where(values[k] < lowest, base.at[faintest[k]].set(positions[k]), best)
     lowest = jnp.minimum(lowest, values[k])
 
+    hides_gain = _gains_by_slopes(reached, own, sizes, tol, most=level - of_runs[0] + rounding)
+
     # A search that ends above a feasible strategy has left its valley, and shows nothing.
     is_lost = is_feasible & (lowest > of_own + allowed)
     return Response(
         strategy=best,
         gain=of_own - lowest,
-        is_content=(level - lowest <= allowed) & (values[k] == jnp.inf),
+        is_content=(level - lowest <= allowed) & (values[k] == jnp.inf) & ~hides_gain,
         success=has_ended[:3].all() & ~is_lost & ~jnp.any(runs.status == Status.diverged),
         second_order=has_ended[0] & ~is_saddle,
     )
+
+
+def _gains_by_slopes(
+    reached: KKT, own: Array, sizes: Sizes, tol: Array, most: Float[Array, ""]
+) -> Bool[Array, ""]:
+    """Whether the move from `own` gains, though large terms let the values show only `most`.
+
+    A far origin, or a huge cost that holds a variable at its bound, excuses only its rounding.
+    """
+    problem, move, slope = reached.problem, reached.x - own, reached.objective_gradient
+    rounding = excused(problem, tol)
+    is_held = reached.gap + jnp.abs(move) <= rounding * sizes.lengths
+    move, slope = (jnp.where(is_held | problem.is_fixed, 0, each) for each in (move, slope))
+    before = problem.evaluate(
+        problem.inside(own, 0.0), jnp.zeros_like(reached.multipliers)
+    ).gradient
+    gain = -jnp.sum(move * (before + slope), where=move != 0) / 2  # The trapezoidal rule.
+    gain = jnp.minimum(gain, most) - jnp.abs(reached.multipliers) @ reached.violation
+    reach = jnp.fmin(sizes.lengths, jnp.abs(slope / reached.curvature))
+    allowed = tol * jnp.maximum(jnp.abs(slope) @ reach, 1) + sizes.noise @ jnp.abs(move)
+    terms = jnp.abs(slope) @ sizes.lengths + sizes.gradient @ jnp.abs(move)
+    return gain > allowed + rounding * terms

@@ -107,8 +107,8 @@ def verify(
         x: A point in the players' container, or a `Solution`.
         params: As in `solve`.
         tol: The violation and the gain that count as none. Each is relative to the terms of its
-            constraint or objective, so the verdict does not depend on the units. By default 1e-6
-            in float64 and 1e-3 in float32.
+            constraint or objective where those are small. Large terms that cancel, as with a far
+            origin, excuse only their rounding. By default 1e-6 in float64 and 1e-3 in float32.
         search: The number of random starts for each player, besides three at its strategy.
         key: The random key for them. By default a fixed one.
 

@@ -207,9 +207,8 @@ def test_a_shallow_way_out_is_not_infeasible(dtype, slope):
         lambda x, _: x[0].sum(), ineq=lambda x, p: [x[0][0] - p * x[0][1], 1 - x[0][0]], lower=0
     )
     found = jax.jit(lambda x0: gn.solve(gn.Game([player]), x0, slope))([np.zeros(2, dtype)])
-    assert found.status != gn.Status.infeasible
-    if found.success:
-        assert_close(found.x[0][1] * slope, 1.0, 1e-3)
+    assert found.success
+    assert_close(found.x[0][1] * slope, 1.0, 1e-3)
 
 
 @pytest.mark.slow

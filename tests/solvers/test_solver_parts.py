@@ -64,7 +64,7 @@ def first_pass(kkt, scales, stage=NEWTON):
     """An attempt that begins at `kkt`, and its trial point there."""
     attempt = Attempt.at(kkt.problem, kkt.x, kkt.multipliers, False, True)
     attempt = attempt._replace(stage=jnp.int32(stage))
-    return attempt, attempt.search.trial(kkt, scales, YES)
+    return attempt, attempt.trial(kkt, scales, YES, YES)
 
 
 def searching(kkt, gauge, scales):
@@ -78,7 +78,7 @@ def trial_at(x, kkt, gauge, scales):
     """The search from `kkt`, and how a step to `x` has gone."""
     search = searching(kkt, gauge, scales).search
     there = KKT(kkt.problem, jnp.array(x, float), kkt.multipliers)
-    return search, search.trial(there, Scales.at(there, gauge), YES)
+    return search, search.trial(there, Scales.at(there, gauge), YES, 0.0)
 
 
 def _direction(kkt, gauge, scales):

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..._core.linearization import KKT
 from ..._core.problem import Problem
-from ..._core.scales import Gauge
+from ..._core.scales import Gauge, Scales
 from ..._linalg.partition import tail
 from ..._transforms.control import Condition, select, when_any
 from . import settings
@@ -17,7 +18,7 @@ from .newton import Newton
 from .obstacles import Obstacles
 from .progress import Progress
 from .search import Search, Trial
-from .stopping import is_feasible
+from .stopping import has_outgrown, is_feasible
 
 # The stages, in the order in which they are tried.
 NEWTON = 0
@@ -67,6 +68,12 @@ class Attempt(NamedTuple):
             has_proof=no,
         )
 
+    def trial(self, kkt: KKT, scales: Scales, is_finite: Condition, is_live: Condition) -> Trial:
+        multipliers = self.multipliers
+        scales = when_any(multipliers.is_pure, lambda: multipliers.scaled(kkt, scales), scales)
+        enough = jnp.where(self.stage < MULTIPLIERS, self.search.reference, 0)
+        return self.search.trial(kkt, scales, is_finite, jnp.where(is_live, enough, jnp.inf))
+
     def accepts(self, trial: Trial) -> Condition:
         """An interior-point step is taken whole, since its slacks have already moved."""
         search = self.search
@@ -96,16 +103,23 @@ class Attempt(NamedTuple):
         new = new._replace(start=start, progress=progress)
         new = select(is_accepted, new, self._replace(search=search.shortened(trial)))
 
-        outgrown = jnp.abs(kkt.multipliers) * kkt.problem.precision.tol**0.5 > gauge.multipliers
+        is_suspect = is_over | has_outgrown(kkt, gauge)
         step = tail(search.direction, kkt.x.size)
         proves = when_any(
-            is_accepted & is_live & (self.stage < FEASIBILITY) & (is_over | outgrown.any()),
+            is_accepted & is_live & (self.stage < FEASIBILITY) & is_suspect,
             lambda: proves_infeasible(
                 kkt, trial.scales, step, self.start.x, self.start.constraints
             ),
             jnp.array(False),
         )
         return new._replace(has_proof=self.has_proof | proves), is_over | proves
+
+    def shows_feasible(self, kkt: KKT, scales: Scales) -> Condition:
+        """A violation whose slope vanishes with it is also measured by what it was at the start."""
+        precision = kkt.problem.precision
+        faded = precision.rounding * jnp.abs(self.start.constraints)
+        faded = jnp.minimum(faded, precision.tol**0.5 * scales.constraints)
+        return jnp.all(kkt.violation <= jnp.maximum(precision.rounding * scales.constraints, faded))
 
     def diverges(self, trial: Trial, gauge: Gauge) -> Condition:
         problem, x = trial.kkt.problem, trial.kkt.x

@@ -26,7 +26,7 @@ from .restarts import Ending, Restarts
 from .search import Trial
 from .stages import next_stage
 from .start import WarmStart, first_point
-from .stopping import Verdict, is_feasible
+from .stopping import Verdict
 
 _MAX_STEPS = 1000
 
@@ -107,27 +107,24 @@ class _Method(Method):
         has_moved = jnp.any(start != kkt.x) & (record.stats.inner_steps == 0)
         is_usable = is_finite(kkt, scales) & ~has_moved
         gauge = select(is_usable & old.search.is_first, gauge.completed(scales), gauge)
-        own = when_any(old.multipliers.is_pure, lambda: old.multipliers.scaled(kkt, scales), scales)
 
-        trial = old.search.trial(kkt, own, is_usable)  # 3. Accept or reject.
+        trial = old.trial(kkt, scales, is_usable, is_live)  # 3. Accept or reject.
         is_accepted = old.accepts(trial)
         attempt, is_over = old.after(trial, is_accepted, gauge, is_live)
         moved = old.search.moved_to(problem, jnp.append(start, kkt.multipliers))
         attempt = attempt._replace(search=select(has_moved, moved, attempt.search))
         is_over &= ~has_moved
 
-        verdict = self._test(
-            state, trial._replace(scales=scales), gauge, is_accepted, is_over
-        )  # 4.
-        past = state.restarts.noting(
-            trial.is_usable & is_feasible(kkt, scales), verdict.obstruction
-        )
+        # 4. Test.
+        verdict = self._test(state, trial._replace(scales=scales), gauge, is_accepted, is_over)
+        holds = trial.is_usable & old.shows_feasible(kkt, scales)
+        past = state.restarts.noting(holds, verdict.obstruction)
         phase = jnp.int32(old.stage >= MULTIPLIERS) + jnp.int32(old.stage >= FEASIBILITY)
         rho = old.multipliers.rho
         record = record.report(is_accepted, verdict.residuals, rho, phase, old.stage == INTERIOR)
         # Steps beyond the first that passes only polish, so a poor one ends them.
         is_solved = jnp.where(verdict.passes, verdict.is_final | is_over, state.has_passed)
-        is_sound = trial.is_usable & (verdict.obstruction != Stall.NO_MULTIPLIERS)
+        is_sound = trial.is_usable & verdict.is_sound
         is_over |= trial.is_usable & ~is_sound
 
         # 5. Change the method.

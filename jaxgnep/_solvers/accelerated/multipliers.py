@@ -74,7 +74,7 @@ class Multipliers(NamedTuple):
         rho = jnp.where(self.is_soft, 2 * self.rho, self.rho)
         rho = jnp.where(is_good, settings.GROWTH * self.rho, rho)
         new = self._replace(
-            proximal=jnp.where(left < 1, proximal, raised),
+            proximal=jnp.where(left < settings.POOR_MODEL, proximal, raised),
             rho=jnp.where(self.rho < trial.kkt.problem.precision.rho_max, rho, self.rho),
             flatness=jnp.where(self.is_soft, jnp.minimum(settings.SOFTNESS * trial.error, 1), 0),
         )

@@ -10,6 +10,7 @@ from ..._core.problem import Problem
 from ..._core.residuals import natural_residual
 from ..._core.scales import Scales
 from ..._linalg.partition import halves
+from ..._transforms.control import when_any
 from . import settings
 from .subproblem import Subproblem
 
@@ -82,7 +83,10 @@ class Search(NamedTuple):
         multipliers = jnp.where(problem.is_equality, multipliers, jnp.maximum(multipliers, 0))
         return problem.inside(x, 0.0), multipliers
 
-    def trial(self, kkt: KKT, scales: Scales, is_finite: Bool[Array, ""]) -> Trial:
+    def trial(
+        self, kkt: KKT, scales: Scales, is_finite: Bool[Array, ""], enough: Float[Array, ""] | float
+    ) -> Trial:
+        """A merit of `enough` or less needs no second opinion from the slopes."""
         origin, old, is_step = self.origin, self.origin.scales, ~self.is_first
         step = (kkt.unknowns - origin.z) / old.unknowns
         move = jnp.abs(step[: kkt.x.size]).max()
@@ -90,14 +94,19 @@ class Search(NamedTuple):
         overreaches = _collapses(old, scales) & (move > 2 * settings.RADIUS)
         overreaches |= ~(fall < 1) & (move > 2 * settings.LONG_MOVE)
         residual = origin.subproblem.equation(kkt, old, step).residual
-        by_slope = _merit_by_slope(kkt.problem, origin, step, residual)
+        merit = jnp.linalg.norm(residual)
+        by_slope = when_any(
+            is_step & ~(merit <= enough),
+            lambda: _merit_by_slope(kkt.problem, origin, step, residual),
+            merit,
+        )
         return Trial(
             kkt=kkt,
             scales=scales,
             error=jnp.linalg.norm(natural_residual(kkt, scales)),
             move=move,
             fall=jnp.where(is_step, fall, 0),
-            merit=jnp.where(is_step, jnp.fmin(jnp.linalg.norm(residual), by_slope), 0),
+            merit=jnp.where(is_step, jnp.fmin(merit, by_slope), 0),
             descends=by_slope < origin.merit / 2,
             is_usable=is_finite & ~(is_step & _underflows(kkt.problem, old, scales)),
             overreaches=is_step & is_finite & overreaches,

@@ -42,6 +42,7 @@ CENTRALITY = 10.0  # They bring each product to within this factor of its target
 
 # The method of multipliers
 GOOD_MODEL = 0.3  # A step that leaves less of its subproblem's merit shrinks the proximal term.
+POOR_MODEL = 0.5  # One that leaves more raises it.
 MOST_PROXIMAL = 1e5  # A larger one ends the method.
 SOFTNESS = 100.0  # The first penalty on an obstacle, and the most that a step adds to a multiplier.
 
@@ -52,3 +53,4 @@ PERTURBATION = 1e-2  # Without it, players who meet head-on would never choose a
 
 # Stopping
 STAGNATION = 0.9  # Steps beyond `tol` go on while each leaves less than this part of the error.
+SHARPNESS = 10.0  # A scaled gradient that leaves its tangent so many times the move has a kink.

@@ -21,13 +21,14 @@ class Verdict(NamedTuple):
     residuals: Residuals  # As they are reported: at most `tol` exactly where the errors are.
     passes: Bool[Array, ""]
     is_final: Bool[Array, ""]  # It passes, and more steps would add nothing.
+    is_sound: Bool[Array, ""]  # It does not owe its small errors to huge multipliers.
     obstruction: Int[Array, ""]  # A `Stall`, in case the solve should end as one.
 
     @staticmethod
     def skipped(problem: Problem) -> "Verdict":
         point, no = problem.zeros(), jnp.array(False)
         unknown = jnp.full((), jnp.inf, point.x.dtype)
-        return Verdict(point, Residuals(unknown, unknown, unknown), no, no, jnp.int32(0))
+        return Verdict(point, Residuals(unknown, unknown, unknown), no, no, ~no, jnp.int32(0))
 
     @staticmethod
     def at(trial: Trial, search: Search, gauge: Gauge, tol: Array, may_pass: Array) -> "Verdict":
@@ -59,9 +60,7 @@ class Verdict(NamedTuple):
         # A variable far below its length still settles to its own size.
         is_settled = jnp.all((step <= jnp.sqrt(tol) * size) | is_zero | errors.is_held)
 
-        jumps = ~search.is_first & (settings.NEGLIGIBLE * noise > trial.move) & (noise > tol**0.25)
-        obstruction = jnp.where(jumps & (trial.move > 0), jnp.int32(Stall.KINK), Stall.UNKNOWN)
-        obstruction = jnp.where(may_pass & ~is_bounded, Stall.NO_MULTIPLIERS, obstruction)
+        obstruction = _obstruction(trial, search, gauge, noise)
 
         def reported(relative: Array, plain: Array) -> Array:
             return jnp.where((relative <= tol) == (plain < relative), plain, relative)
@@ -71,7 +70,8 @@ class Verdict(NamedTuple):
             residuals=jax.tree.map(reported, relative, plain),
             passes=passes,
             is_final=passes & (stagnates | (is_sharp & is_settled)),
-            obstruction=obstruction,
+            is_sound=is_bounded | ~may_pass,
+            obstruction=jnp.where(may_pass & ~is_bounded, Stall.NO_MULTIPLIERS, obstruction),
         )
 
 
@@ -92,6 +92,22 @@ def has_bounded_multipliers(kkt: KKT, scales: Scales, gauge: Gauge) -> Bool[Arra
     )
     terms = kkt.absolute.times_b(sizes) + curvature
     return jnp.all(problem.is_fixed | (10 * eps * terms <= tol * net))
+
+
+def has_outgrown(kkt: KKT, gauge: Gauge) -> Bool[Array, ""]:
+    """Whether a multiplier has left its size at the start far behind."""
+    return jnp.any(jnp.abs(kkt.multipliers) * kkt.problem.precision.tol**0.5 > gauge.multipliers)
+
+
+def _obstruction(trial: Trial, search: Search, gauge: Gauge, noise: Array) -> Int[Array, ""]:
+    """Smooth functions leave their tangents by the move times the step, and a kink by its jump."""
+    kkt, origin = trial.kkt, search.origin
+    step = jnp.abs((kkt.unknowns - origin.z) / origin.scales.unknowns).max()
+    jumps = noise > settings.SHARPNESS * trial.move * jnp.maximum(step, 1)
+    jumps &= ~search.is_first & (trial.move > 0) & (noise > kkt.problem.precision.tol**0.25)
+    holds = jnp.all(kkt.violation <= settings.NEGLIGIBLE * trial.scales.constraints)
+    found = jnp.where(jumps, jnp.int32(Stall.KINK), Stall.UNKNOWN)
+    return jnp.where(holds & has_outgrown(kkt, gauge), Stall.NO_MULTIPLIERS, found)
 
 
 def _full_step(problem: Problem, search: Search) -> Float[Array, " n"]:
