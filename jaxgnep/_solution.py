@@ -102,7 +102,7 @@ class Stats(Report):
     Attributes:
         outer_steps: Updates of the multipliers. Each accepted Newton step is one.
         inner_steps: For `ALM`, Levenberg-Marquardt steps. For the default solver, points tried.
-        factorizations: Linear systems factorised, in all phases.
+        factorizations: Linear systems factorised, by all methods.
         rho_max: The largest penalty. For the default solver, that of its safeguard.
 
     Examples:

@@ -19,10 +19,10 @@ class Precision(NamedTuple):
     far: float  # An iterate of so many typical lengths has diverged.
     large: float  # Terms above this size round to more than a fiftieth of `tol`.
     rho_max: float  # Above this penalty, the objective is lost in the penalty's rounding.
-    ridge: float  # The least damping of a variable, which keeps a step along a continuum short.
-    damping: float  # The least damping of a multiplier, which allows for redundant constraints.
-    # The power of `least_damping`'s ratio. A half evens out the two halves of a step, which float32
-    # needs to follow a faint curvature. float64 does not, and its degenerate games take far longer.
+    ridge: float  # The least regularisation of a variable. It shortens steps along a continuum.
+    damping: float  # The least regularisation of a multiplier, for redundant constraints.
+    # The power of the ratio in `least_regularisation`. A half evens out the two halves of a step,
+    # which float32 needs to follow a faint curvature. In float64 it slows degenerate games.
     balance: float
     stiffness: float  # The penalty that holds a constraint in a test of curvature.
     flat: float  # Relative curvature above minus this is no evidence of a saddle.

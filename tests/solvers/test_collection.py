@@ -94,10 +94,10 @@ def test_default_solves_every_run(name):
 
 
 @with_default
-def test_default_takes_at_most_500_factorizations():
+def test_default_takes_at_most_450_factorizations():
     runs = [default(name)(run.x0) for name in collection.NAMES for run in example(name).runs]
     assert len(runs) == 44
-    assert sum(solution.stats.factorizations for solution in runs) <= 500
+    assert sum(solution.stats.factorizations for solution in runs) <= 450
 
 
 @with_default
