@@ -104,6 +104,7 @@ def _gains_by_slopes(
     gain = -jnp.sum(move * (before + slope), where=move != 0) / 2  # The trapezoidal rule.
     gain = jnp.minimum(gain, most) - jnp.abs(reached.multipliers) @ reached.violation
     reach = jnp.fmin(sizes.lengths, jnp.abs(slope / reached.curvature))
-    allowed = tol * jnp.maximum(jnp.abs(slope) @ reach, 1) + sizes.noise @ jnp.abs(move)
+    unconstrained_gain = (jnp.abs(slope) - jnp.abs(reached.curvature) * reach / 2) @ reach
+    allowed = tol * jnp.maximum(unconstrained_gain, 1) + sizes.noise @ jnp.abs(move)
     terms = jnp.abs(slope) @ sizes.lengths + sizes.gradient @ jnp.abs(move)
     return gain > allowed + rounding * terms

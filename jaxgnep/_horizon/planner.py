@@ -61,18 +61,20 @@ class _Memory(NamedTuple):
     x: PyTree  # The rest of the last good plan.
     multipliers: Multipliers
     remaining: Int[Array, ""]
+    starts_cold: Bool[Array, ""]  # Even if some of that plan is left.
 
 
 class Planner:
     """Plans again at each tick of your own loop, from the states that you measure.
 
-    A tick starts from the last good plan, shifted to the present. Only the first one compiles.
+    A tick starts from the last good plan, shifted to the present. After a failure that may be the
+    start's fault, the next tick starts from `x0`. Only the first one compiles.
     The `t` that the game's functions see counts the ticks, and `change_cost` takes it that the
     last tick's controls were applied.
 
     Args:
         game: The `TrajectoryGame`.
-        x0: As in `solve`. It is the start whenever no good plan is left.
+        x0: As in `solve`. It is also the start whenever no good plan is left.
         params: As in `solve`.
         solver: As in `solve`.
         tol: As in `solve`.
@@ -135,7 +137,7 @@ def _blank(task: Task) -> _Memory:
     x, rows, bounds = lowered.problem.zeros()
     multipliers = lowered.layout.unflatten_multipliers(rows, bounds, bounds)
     moment = Moment.first(task.game, lowered.task.x0, for_functions(task.params))
-    return _Memory(moment, lowered.layout.unflatten(x), multipliers, jnp.int32(0))
+    return _Memory(moment, lowered.layout.unflatten(x), multipliers, jnp.int32(0), jnp.array(False))
 
 
 @compiled
@@ -145,17 +147,21 @@ def _tick(task: Task, memory: _Memory) -> tuple[_Memory, Tick]:
     x0 = complete_start(game, task.x0, for_functions(task.params))
     zeros = jax.tree.map(jnp.zeros_like, memory.multipliers)
     cold = x0, zeros if task.multipliers is None else task.multipliers
-    x0, multipliers = select(has_plan, (memory.x, memory.multipliers), cold)
+    warm, is_warm = (memory.x, memory.multipliers), has_plan & ~memory.starts_cold
+    x0, multipliers = select(is_warm, warm, cold)
     solution = replace(task, game=game, x0=x0, multipliers=multipliers).run()
 
     found = solution.x, solution.multipliers
-    plan, multipliers = select(has_plan & ~solution.success, (x0, multipliers), found)
+    plan, multipliers = select(has_plan & ~solution.success, warm, found)
     horizon = jax.tree.leaves(plan)[0].shape[-2]
     remaining = jnp.where(solution.success, horizon, memory.remaining)
     controls = at_stage(by_field(game.agents, plan)[1], 0)
     moment = memory.moment.after(memory.moment.states, controls)
     tick = Tick(controls, plan, remaining, solution.success, solution.status, solution)
-    return _Memory(moment, *shifted(plan, multipliers), jnp.maximum(remaining - 1, 0)), tick
+    # An infeasible or unmeasured tick says nothing against the plan. The two starts take turns.
+    blames_start = (solution.status == Status.stalled) | (solution.status == Status.step_limit)
+    left, starts_cold = jnp.maximum(remaining - 1, 0), is_warm & blames_start
+    return _Memory(moment, *shifted(plan, multipliers), left, starts_cold), tick
 
 
 def _like_the_first(params: PyTree, task: Task) -> PyTree:

@@ -66,6 +66,25 @@ def test_a_failed_tick_gives_the_rest_of_the_last_good_plan():
     assert_close(planner.step([[0.2]]).controls, best_plan(0.2, tick.controls[0][0], 4, 0.5)[0])
 
 
+@pytest.mark.slow
+def test_a_plan_that_fails_as_a_start_gives_way_to_a_cold_one():
+    def cost(s, u, t, p):
+        miss = u[0][0] - p["goal"]
+        return miss**2 + p["steepness"] * jnp.cosh(miss)
+
+    game = gn.TrajectoryGame([gn.TrajectoryPlayer(CART.dynamics, cost, initial_state=[0.0])])
+    far, near = {"goal": 60.0, "steepness": 0.0}, {"goal": 0.1, "steepness": 1.0}
+    planner = gn.Planner(game, X0, far, solver=gn.AcceleratedALM(max_steps=7))
+    assert planner.step([[0.0]]).success
+    with pytest.warns(RuntimeWarning, match="failed"):
+        tick = planner.step([[0.0]], near)
+    assert tick.status == gn.Status.step_limit
+    assert_close(tick.controls, 60)
+    tick = planner.step([[0.0]])
+    assert tick.success
+    assert_close(tick.controls, 0.1)
+
+
 @pytest.mark.parametrize(
     ("states", "params", "cause"),
     [
