@@ -129,7 +129,7 @@ class Attempt(NamedTuple):
 
     def _after_fallback(self, trial: Trial, gauge: Gauge) -> tuple["Attempt", Array, Condition]:
         """With the error by which the method measures its progress, and whether it is over."""
-        kkt, search, precision = trial.kkt, self.search, trial.kkt.problem.precision
+        kkt, search = trial.kkt, self.search
         is_stuck = self.obstacles.deadlock(trial, self.interior.barrier(kkt, trial.scales))
         is_stuck |= ~search.is_first & (search.length < settings.NEGLIGIBLE)
         # On the central path the error may rise, and the products must fall.
@@ -137,8 +137,7 @@ class Attempt(NamedTuple):
         of_interior = self, left, is_stuck | (self.stage == CENTRING)
 
         multipliers, error = self.multipliers.after(trial, search), self.multipliers.error(trial)
-        violation = jnp.linalg.norm(kkt.violation / trial.scales.constraints)
-        is_least = (error <= precision.tol**0.75 * violation) | is_feasible(kkt, trial.scales)
+        is_least = multipliers.is_least(trial, search, error) | is_feasible(kkt, trial.scales)
         is_over = (multipliers.is_pure & is_least) | self.diverges(trial, gauge)
         is_over |= multipliers.proximal > settings.MOST_PROXIMAL
         of_multipliers = self._replace(multipliers=multipliers), error, is_over

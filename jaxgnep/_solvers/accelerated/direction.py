@@ -10,7 +10,7 @@ from .attempt import INTERIOR, MULTIPLIERS, NEWTON, Attempt
 from .inertia import correction
 from .interior import Pairs
 from .newton import first_length
-from .search import Origin, Trial
+from .search import Origin, Trial, longest_dual_step
 from .system import least_regularisation, newton_system
 
 
@@ -48,10 +48,12 @@ def with_direction(attempt: Attempt, trial: Trial, is_wanted: Condition) -> Atte
         return resolve(other.rhs, other.shift)
 
     length = first_length(trial, attempt.search, direction[0])
+    length = jnp.where(attempt.stage == NEWTON, length, 1)
+    length = jnp.minimum(length, longest_dual_step(trial, direction[1]))
     stepped, (dx, dy), length = rarely(
         is_interior & is_wanted,
         lambda: interior.corrected(kkt, scales, direction, for_targets, trial.error),
-        (interior, direction, jnp.where(attempt.stage == NEWTON, length, 1)),
+        (interior, direction, length),
     )
     # Only the smoothing would move a variable that nothing depends on, such as padding.
     is_idle = scales.objective + kkt.absolute.times_b(scales.multipliers) == 0

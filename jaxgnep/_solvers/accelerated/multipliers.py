@@ -18,6 +18,7 @@ from ..._core.linearization import KKT
 from ..._core.problem import Problem
 from ..._core.residuals import natural_residual
 from ..._core.scales import Scales
+from ..._linalg.partition import tail
 from ..._transforms.control import select
 from . import settings
 from .newton import smoothing
@@ -65,9 +66,18 @@ class Multipliers(NamedTuple):
         """Under a pure penalty it is the error of the Feasibility GNEP."""
         return jnp.linalg.norm(natural_residual(trial.kkt, trial.scales, self._anchor(trial)))
 
+    def is_least(self, trial: Trial, search: Search, error: Float[Array, ""]) -> Bool[Array, ""]:
+        """Whether the violation is stationary, and the last step has not lowered it either."""
+        kkt, tol = trial.kkt, trial.kkt.problem.precision.tol
+        size = jnp.minimum(jnp.linalg.norm(kkt.violation / trial.scales.constraints), 1)
+        before = kkt.problem.violation(tail(search.origin.functions, kkt.x.size))
+        now, then = (jnp.sum(self.penalties * each * each) for each in (kkt.violation, before))
+        return (error <= tol**0.75 * size) & ~search.is_first & ~(now < (1 - tol) * then)
+
     def after(self, trial: Trial, search: Search) -> "Multipliers":
         """After an accepted step."""
         scales, left = trial.scales, trial.merit / search.origin.merit
+        left = jnp.where(search.rejections == 0, left, 1)  # A shortened step had a poor model.
         is_good = left < settings.GOOD_MODEL
         raised = jnp.maximum(settings.GROWTH * self.proximal, settings.NEGLIGIBLE)
         proximal = jnp.where(is_good, self.proximal / 10, self.proximal)

@@ -142,6 +142,17 @@ class Search(NamedTuple):
         )
 
 
+def longest_dual_step(trial: Trial, dy: Float[Array, " m"]) -> Float[Array, ""]:
+    """The length at which the inequalities' multipliers are nearest to zero, if `dy` overshoots it.
+
+    Dependent constraints leave a ray of multipliers, and clipping would lose all of them at once.
+    """
+    kkt, sizes = trial.kkt, trial.scales.multipliers
+    multipliers = jnp.where(kkt.problem.is_equality, 0, kkt.multipliers / sizes)
+    rate = -jnp.sum(multipliers * dy / sizes) / jnp.sum(multipliers**2)
+    return jnp.where(rate > 1, 1 / rate, jnp.inf)
+
+
 def _merit_by_slope(
     problem: Problem, origin: Origin, step: Float[Array, " n+m"], residual: Float[Array, " n+m"]
 ) -> Float[Array, ""]:
