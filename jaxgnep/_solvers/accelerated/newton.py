@@ -25,6 +25,7 @@ class Newton(NamedTuple):
         is_judged = ~search.is_corrected & (trial.error > trial.kkt.problem.precision.tol)
         poor = self.poor.after(trial.error, 0.1, is_judged & (trial.fall > settings.POOR_STEP))
         is_lost = (trial.merit > search.reference) & (search.reference >= 1)
+        is_lost |= search.has_overreached & (trial.fall > 1)
         new = Newton(jnp.minimum(self.smoothing, smoothing(trial)), poor)
         return new, is_lost | (poor.idle >= settings.POOR_STEPS)
 

@@ -71,6 +71,11 @@ class Search(NamedTuple):
     def is_exhausted(self) -> Bool[Array, ""]:
         return self.is_first | (self.rejections >= settings.REJECTIONS)
 
+    @property
+    def has_overreached(self) -> Bool[Array, ""]:
+        """Whether a trial point was so far out that the radius had to shrink."""
+        return ~self.is_first & ~self.is_corrected & (self.radius < jnp.inf)
+
     def point(self, problem: Problem) -> tuple[Float[Array, " n"], Float[Array, " m"]]:
         """The next trial point, strictly inside the bounds."""
         n, kept = problem.lower.size, jnp.minimum(self.origin.error, 1 - settings.TO_BOUNDARY)
