@@ -77,14 +77,14 @@ class Multipliers(NamedTuple):
     def after(self, trial: Trial, search: Search) -> "Multipliers":
         """After an accepted step."""
         scales, left = trial.scales, trial.merit / search.origin.merit
-        left = jnp.where(search.rejections == 0, left, 1)  # A shortened step had a poor model.
-        is_good = left < settings.GOOD_MODEL
+        is_good = (left < settings.GOOD_MODEL) & (search.rejections == 0)
+        is_poor = ~(left < settings.POOR_MODEL) | (search.rejections >= settings.BACKTRACKS)
         raised = jnp.maximum(settings.GROWTH * self.proximal, settings.NEGLIGIBLE)
         proximal = jnp.where(is_good, self.proximal / 10, self.proximal)
         rho = jnp.where(self.is_soft, 2 * self.rho, self.rho)
         rho = jnp.where(is_good, settings.GROWTH * self.rho, rho)
         new = self._replace(
-            proximal=jnp.where(left < settings.POOR_MODEL, proximal, raised),
+            proximal=jnp.where(is_poor, raised, proximal),
             rho=jnp.where(self.rho < trial.kkt.problem.precision.rho_max, rho, self.rho),
             flatness=jnp.where(self.is_soft, jnp.minimum(settings.SOFTNESS * trial.error, 1), 0),
         )

@@ -36,7 +36,7 @@ POOR_STEPS = 4  # So many end the method, unless the error falls tenfold in betw
 DEPTH = 0.5  # The first distances to the bounds.
 FIRST_BARRIER = 3.0  # In costs. Too high costs a step, and too low costs many.
 BARRIER_LAG = 0.1  # The barrier parameter is at least this part of the dual infeasibility.
-CORRECTORS = 3  # Gondzio's, after Mehrotra's.
+CORRECTORS = 4  # Gondzio's, after Mehrotra's.
 ASPIRATION = 0.3  # By how much each of them aims to lengthen the step.
 CENTRALITY = 10.0  # They bring each product to within this factor of its target.
 

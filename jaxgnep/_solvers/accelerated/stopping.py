@@ -42,7 +42,8 @@ class Verdict(NamedTuple):
 
         stagnates = ~(trial.fall < settings.STAGNATION)
         is_rounding = error <= jnp.maximum(precision.rounding, tol**2)
-        is_rounding |= stagnates & (error <= settings.ROUNDING * noise)
+        unexplained = noise - settings.SHARPNESS * trial.move**2  # Curvature explains so much.
+        is_rounding |= stagnates & (error <= settings.ROUNDING * unexplained)
         # Far out, rounding also shortens the steps of players who chase each other for ever.
         is_far = precision.tol * jnp.abs(kkt.x) > gauge.lengths
         has_fallen = errors.is_held | (jnp.abs(kkt.gradient) <= jnp.sqrt(tol) * gauge.gradient)
