@@ -85,7 +85,9 @@ def error(problem: Minimisation, reference: Result, x: PyTree) -> float:
     saving = (cost - reference.cost) / max(1, abs(reference.cost))
     if saving > 1e-6:  # It may be another local minimum.
         again = minimise(problem, x[0])
-        saving = min(saving, (cost - again.cost) / max(1, abs(cost))) if again.success else saving
+        # Without constraints every iterate is feasible, so its cost counts however Ipopt ends.
+        if again.success or jax.eval_shape(rows, x[0]).size == 0:
+            saving = np.minimum(saving, (cost - again.cost) / max(1, abs(cost)))
     return np.maximum(violation, saving)
 
 

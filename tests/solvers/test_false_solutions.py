@@ -24,6 +24,16 @@ def test_logit_prices_come_back_from_where_nobody_buys(start):
     assert_close(solved(LOGIT, [start], COST).x, PRICES)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*failed")
+@pytest.mark.parametrize("limit", [13, 1000])
+def test_a_price_at_which_demand_underflows_is_no_solution(limit):
+    """In float32 the second is such a price. The shorter solve ends while it checks that."""
+    solver = gn.AcceleratedALM(max_steps=limit)
+    found = gn.solve(LOGIT, [np.float32([60, 100])], np.float32(COST), solver=solver)
+    assert bool(found.success) == np.allclose(found.x[0], PRICES, atol=1e-2)
+
+
 @pytest.mark.parametrize("first", [10, 25.7, 100, 1e3, 1e6])
 def test_verify_rejects_a_price_that_has_run_off(first):
     point = [np.array([first, 4 + lambertw(np.exp(-3)).real])]  # The second is a best response.

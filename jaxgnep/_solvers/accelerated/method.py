@@ -150,7 +150,8 @@ class _Method(Method):
 
         record = record.count(is_accepted & ~old.search.is_first, 1, advances, rho)
         done = (has_ended & ~again) | (record.stats.inner_steps >= self.max_steps)
-        record = _finished(record, done, past)
+        is_unchecked = done & ~(has_ended & ~again) & (past.flat > 0)
+        record = _finished(record.revoke(is_unchecked, Status.step_limit), done, past)
         return _State(record, state.warm, gauge, attempt, past, verdict.passes & ~has_ended)
 
     def _test(

@@ -37,7 +37,7 @@ class Restarts(NamedTuple):
     saw_feasible: Bool[Array, ""]
     obstruction: Int[Array, ""]  # A `Stall`.
     dead_end: Float[Array, " n"]  # Where the last attempt ended.
-    flat: Int[Array, ""]  # The flat variables of a solution that is being checked, if any.
+    flat: Int[Array, ""]  # The flat variables of a KKT point in doubt. A solution must have fewer.
 
     @staticmethod
     def none(problem: Problem) -> "Restarts":
@@ -83,7 +83,7 @@ class Restarts(NamedTuple):
                 made=made,
                 proofs=self.proofs + jnp.int32(attempt.has_proof),
                 dead_end=kkt.x,
-                flat=jnp.where(wants_check, flat, 0),
+                flat=jnp.where(wants_check, flat, jnp.where(counts, 0, self.flat)),
             )
             return noted, Attempt.at(problem, x, multipliers, curvature.is_saddle, made % 2 == 0)
 
