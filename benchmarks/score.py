@@ -44,13 +44,19 @@ def _score(version: str, names: list[str], arguments: argparse.Namespace) -> Non
             for p in arguments.precision or _PRECISIONS
         }
         for job in as_completed(jobs):
-            outcomes, seconds = job.result()
-            if outcomes:  # Else its data are absent.
-                path = _path(version, *jobs[job])
-                path.parent.mkdir(parents=True, exist_ok=True)
-                path.write_text(json.dumps(outcomes))
-                cells = Score.of(outcomes).cells()
-                print(*jobs[job], *cells, f"{seconds:.0f} s", sep=" | ", flush=True)
+            if error := job.exception():  # Said at once, since the others go on for an hour.
+                print(*jobs[job], repr(error), sep=" | ", file=sys.stderr, flush=True)
+            elif (result := job.result())[0]:  # Else its data are absent.
+                _save(_path(version, *jobs[job]), result[0])
+                cells = Score.of(result[0]).cells()
+                print(*jobs[job], *cells, f"{result[1]:.0f} s", sep=" | ", flush=True)
+    for job in jobs:
+        job.result()  # Raises the first error.
+
+
+def _save(path: Path, outcomes: list[Outcome]) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(json.dumps(outcomes))
 
 
 def _scores(version: str, precision: str) -> dict[str, Score]:

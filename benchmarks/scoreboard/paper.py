@@ -37,7 +37,8 @@ def _random_starts(setting: Setting) -> Iterator[Outcome]:
 def _other_units(setting: Setting) -> Iterator[Outcome]:
     for example in (each for each in examples(setting.tables) if each.name not in LARGE):
         error, rng = _error(example.game), np.random.default_rng(0)
-        game, draw = in_units(example.game, example.runs[0].x0)
+        with setting.precision():  # It traces the game, and JAX keeps the constants' dtypes.
+            game, draw = in_units(example.game, example.runs[0].x0)
         for k, run in enumerate(5 * list(example.runs)):
             units = draw(rng, 3 if setting.is_single else 6)
             x0 = [x / unit for x, unit in zip(run.x0, units["x"], strict=True)]
