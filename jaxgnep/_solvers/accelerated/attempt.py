@@ -22,7 +22,7 @@ from .stopping import has_outgrown, is_feasible
 
 # The stages, in the order in which they are tried.
 NEWTON = 0
-CENTRING = 1  # One pass, which finds the multipliers for the first point of INTERIOR.
+CENTRING = 1  # Passes with no factorization, which find the first point of INTERIOR.
 INTERIOR = 2
 MULTIPLIERS = 3
 FEASIBILITY = 4  # The least scaled violation, so that the verdict does not depend on the units.
@@ -127,19 +127,25 @@ class Attempt(NamedTuple):
         is_far &= problem.room(x, x) == jnp.inf
         return (self.stage == MULTIPLIERS) & trial.is_usable & is_far.any()
 
+    def is_deadlocked(self, trial: Trial) -> Condition:
+        """Whether a method that keeps to the obstacles' tangents is about to end in a deadlock."""
+        barrier = self.interior.barrier(trial.kkt, trial.scales)
+        is_hard = (self.stage == INTERIOR) | ((self.stage == MULTIPLIERS) & ~self.multipliers.is_soft)
+        unsettled = jnp.where(self.stage == INTERIOR, barrier, trial.error)
+        return is_hard & self.obstacles.deadlock(trial, unsettled)
+
     def _after_fallback(self, trial: Trial, gauge: Gauge) -> tuple["Attempt", Array, Condition]:
         """With the error by which the method measures its progress, and whether it is over."""
         kkt, search = trial.kkt, self.search
-        is_stuck = self.obstacles.deadlock(trial, self.interior.barrier(kkt, trial.scales))
-        is_stuck |= ~search.is_first & (search.length < settings.NEGLIGIBLE)
+        is_deadlocked = self.is_deadlocked(trial)
         # On the central path the error may rise, and the products must fall.
         left = jnp.maximum(self.interior.left, 1e-8 * trial.error)
-        of_interior = self, left, is_stuck | (self.stage == CENTRING)
+        of_interior = self, left, is_deadlocked | (self.stage == CENTRING)
 
         multipliers, error = self.multipliers.after(trial, search), self.multipliers.error(trial)
         is_least = multipliers.is_least(trial, search, error) | is_feasible(kkt, trial.scales)
         is_over = (multipliers.is_pure & is_least) | self.diverges(trial, gauge)
-        is_over |= multipliers.proximal > settings.MOST_PROXIMAL
+        is_over |= (multipliers.proximal > settings.MOST_PROXIMAL) | is_deadlocked
         of_multipliers = self._replace(multipliers=multipliers), error, is_over
         return select(self.stage < MULTIPLIERS, of_interior, of_multipliers)
 

@@ -24,11 +24,26 @@ Pairs = Float[Array, " 2n+m"]
 
 def first_point(problem: Problem, start: Float[Array, " n"], gauge: Gauge) -> Float[Array, " n"]:
     """So deep inside the bounds that the way to each costs a player about the same."""
+    depth = settings.DEPTH * _mean_cost(problem, gauge) / gauge.objective
+    return problem.inside(start, jnp.fmin(depth, 10 * gauge.lengths / settings.NEGLIGIBLE))
+
+
+def nearer_point(kkt: KKT, start: Float[Array, " n"], gauge: Gauge) -> Float[Array, " n"]:
+    """Halfway back to the `start`, for each variable whose way has cost far more than that.
+
+    From high on a power law, Newton steps would come down by a small factor each.
+    """
+    move, most = kkt.x - start, settings.FIRST_BARRIER * _mean_cost(kkt.problem, gauge)
+    is_steep = jnp.abs(kkt.objective_gradient * move) > most
+    return jnp.where(is_steep & (jnp.abs(move) > settings.PUSH * gauge.lengths), start + move / 2, kkt.x)
+
+
+def _mean_cost(problem: Problem, gauge: Gauge) -> Float[Array, " n"]:
+    """Of the variables that cost their player anything."""
     players, costs = problem.variables, gauge.lengths * gauge.objective
     counts = (costs > 0) & ~problem.is_fixed
-    mean = players.sum(jnp.where(counts, costs, 0)) / players.sum(counts.astype(costs.dtype))
-    depth = settings.DEPTH * players.spread(mean) / gauge.objective
-    return problem.inside(start, jnp.fmin(depth, 10 * gauge.lengths / settings.NEGLIGIBLE))
+    total = players.sum(jnp.where(counts, costs, 0))
+    return players.spread(total / players.sum(counts.astype(costs.dtype)))
 
 
 class _Step(NamedTuple):

@@ -32,9 +32,9 @@ class Obstacles(NamedTuple):
         loss = jnp.sum(kkt.multipliers * (self.beyond - 3 * here), where=self.beyond != 0)
         return self.may_cross & self.was_jumped & (loss < 0)
 
-    def deadlock(self, trial: Trial, barrier: Float[Array, ""]) -> Bool[Array, ""]:
-        """Whether they block, and bring a negative curvature that the barrier does not explain."""
+    def deadlock(self, trial: Trial, unsettled: Float[Array, ""]) -> Bool[Array, ""]:
+        """Whether they block, and bring a negative curvature beyond what is still `unsettled`."""
         lengths = trial.scales.lengths
         pressure = jnp.sum(jnp.maximum(-trial.kkt.curvature, 0) * lengths**2)
         costs = jnp.sum(trial.scales.objective * lengths)
-        return self.block(trial.kkt) & (pressure > (settings.DEADLOCK + barrier) * costs)
+        return self.block(trial.kkt) & (pressure > (settings.DEADLOCK + unsettled) * costs)

@@ -3,7 +3,8 @@
     NEWTON -> INTERIOR -> MULTIPLIERS -> FEASIBILITY -> LEAST_VIOLATION
 
 A proof that the constraints are inconsistent leads straight to FEASIBILITY. If that finds a
-feasible point after all, NEWTON begins again there.
+feasible point after all, NEWTON begins again there. A deadlock leads to MULTIPLIERS, with soft
+obstacles.
 """
 
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from ..._solution import Status
 from ..._transforms.control import Condition, select
 from . import settings
 from .attempt import CENTRING, FEASIBILITY, INTERIOR, MULTIPLIERS, NEWTON, Attempt
-from .interior import Interior, first_point
+from .interior import Interior, first_point, nearer_point
 from .multipliers import Multipliers
 from .progress import Progress
 from .search import Trial
@@ -32,6 +33,8 @@ def next_stage(
     """The attempt with its next method. If there is none, it has failed, for the reason given."""
     kkt, problem = trial.kkt, trial.kkt.problem
     stage, exists = _following(attempt, trial, scales, saw_feasible)
+    backtracks = jnp.any(nearer_point(kkt, attempt.start.x, gauge) != kkt.x)
+    stage = jnp.where((stage == INTERIOR) & backtracks, CENTRING, stage)
     recovers = (attempt.stage >= FEASIBILITY) & trial.is_usable & is_feasible(kkt, scales)
     again = Attempt.at(problem, kkt.x, 0 * kkt.multipliers, False, attempt.obstacles.may_cross)
     new = select(recovers, again, _begin(stage, attempt, trial, scales, gauge, is_sound))
@@ -58,15 +61,17 @@ def _begin(
     kkt, problem, start = trial.kkt, trial.kkt.problem, attempt.start
     interior, centred = Interior.begin(kkt, scales)
     plain = Multipliers.begin(problem)
-    is_soft = (stage == MULTIPLIERS) & attempt.obstacles.block(kkt)
+    is_soft = (stage == MULTIPLIERS) & attempt.is_deadlocked(trial)
     sizes = jnp.where(stage == FEASIBILITY, scales.constraints, 1)
     pure = plain.least_violation(kkt, scales._replace(multipliers=gauge.multipliers), sizes)
     multipliers = select(is_soft, plain.through_obstacles(), plain)
 
     is_near = (attempt.stage == INTERIOR) & is_sound & (trial.error < settings.NEGLIGIBLE / 10)
+    first = first_point(problem, start.x, gauge)
+    first = jnp.where(attempt.stage == CENTRING, nearer_point(kkt, start.x, gauge), first)
     points = (
         (is_near, kkt.x, kkt.multipliers),
-        (stage == CENTRING, first_point(problem, start.x, gauge), jnp.zeros_like(centred)),
+        (stage == CENTRING, first, jnp.zeros_like(centred)),
         (stage == INTERIOR, kkt.x, centred),
         (stage >= FEASIBILITY, kkt.x, pure.penalties * problem.violation(kkt.values.constraints)),
     )
@@ -88,7 +93,7 @@ def _following(
     kkt, problem, old = trial.kkt, trial.kkt.problem, attempt.stage
     has_pairs = jnp.any(jnp.isfinite(kkt.gap) & ~problem.is_fixed) | jnp.any(~problem.is_equality)
     skips = ((old == NEWTON) & ~has_pairs) | ((old == CENTRING) & ~trial.is_usable)
-    new = jnp.where(skips, MULTIPLIERS, old + 1)
+    new = jnp.where(skips | attempt.is_deadlocked(trial), MULTIPLIERS, old + 1)
     new = jnp.where(attempt.has_proof & ~saw_feasible, jnp.maximum(new, FEASIBILITY), new)
 
     violation = jnp.linalg.norm(kkt.violation / scales.constraints)

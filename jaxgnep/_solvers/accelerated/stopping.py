@@ -51,6 +51,9 @@ class Verdict(NamedTuple):
         is_small = (relative.largest <= tol) & ((plain.largest <= tol) | is_rounding)
         is_short = step.max() <= jnp.sqrt(tol)
         is_short |= stagnates & (error <= settings.ROUNDING * precision.eps)
+        # Near a tie between a linear player's options, steps run on to a bound and gain nothing.
+        was_cut = (search.length < 1) & (search.rejections == 0)
+        is_short |= stagnates & was_cut & (plain.largest <= tol)
         is_bounded = has_bounded_multipliers(kkt, scales, gauge)
         passes = may_pass & is_small & is_short & is_bounded
 
