@@ -78,7 +78,7 @@ class Attempt(NamedTuple):
         """An interior-point step is taken whole, since its slacks have already moved."""
         search = self.search
         reference = jnp.where(self.stage == NEWTON, search.reference, search.origin.merit)
-        decreases = search.accepts(trial, reference) | self.multipliers.is_soft
+        decreases = search.accepts(trial, reference) | self.multipliers.takes_any_step
         return trial.is_usable & ((self.stage == INTERIOR) | (decreases & ~trial.overreaches))
 
     def after(
@@ -130,7 +130,9 @@ class Attempt(NamedTuple):
     def is_deadlocked(self, trial: Trial) -> Condition:
         """Whether a method that keeps to the obstacles' tangents is about to end in a deadlock."""
         barrier = self.interior.barrier(trial.kkt, trial.scales)
-        is_hard = (self.stage == INTERIOR) | ((self.stage == MULTIPLIERS) & ~self.multipliers.is_soft)
+        is_hard = (self.stage == INTERIOR) | (
+            (self.stage == MULTIPLIERS) & ~self.multipliers.is_soft
+        )
         unsettled = jnp.where(self.stage == INTERIOR, barrier, trial.error)
         return is_hard & self.obstacles.deadlock(trial, unsettled)
 

@@ -35,7 +35,9 @@ def nearer_point(kkt: KKT, start: Float[Array, " n"], gauge: Gauge) -> Float[Arr
     """
     move, most = kkt.x - start, settings.FIRST_BARRIER * _mean_cost(kkt.problem, gauge)
     is_steep = jnp.abs(kkt.objective_gradient * move) > most
-    return jnp.where(is_steep & (jnp.abs(move) > settings.PUSH * gauge.lengths), start + move / 2, kkt.x)
+    return jnp.where(
+        is_steep & (jnp.abs(move) > settings.PUSH * gauge.lengths), start + move / 2, kkt.x
+    )
 
 
 def _mean_cost(problem: Problem, gauge: Gauge) -> Float[Array, " n"]:

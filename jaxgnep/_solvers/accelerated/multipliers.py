@@ -41,6 +41,11 @@ class Multipliers(NamedTuple):
         one = jnp.ones((), rows.dtype)
         return Multipliers(one, one, 0 * one, no, no, rows)
 
+    @property
+    def takes_any_step(self) -> Bool[Array, ""]:
+        """While the obstacles are still soft. Later the steps could cycle without a line search."""
+        return self.is_soft & (self.rho < settings.SOFTNESS**2)
+
     def through_obstacles(self) -> "Multipliers":
         """Gauss-Newton steps, as Newton's would be drawn to paths straight through an obstacle."""
         zero = jnp.zeros_like(self.rho)

@@ -36,7 +36,10 @@ def next_stage(
     backtracks = jnp.any(nearer_point(kkt, attempt.start.x, gauge) != kkt.x)
     stage = jnp.where((stage == INTERIOR) & backtracks, CENTRING, stage)
     recovers = (attempt.stage >= FEASIBILITY) & trial.is_usable & is_feasible(kkt, scales)
-    again = Attempt.at(problem, kkt.x, 0 * kkt.multipliers, False, attempt.obstacles.may_cross)
+    was_soft = attempt.multipliers.is_soft  # The players have chosen their sides, and keep them.
+    recovers |= was_soft & trial.is_usable
+    may_cross = attempt.obstacles.may_cross & ~was_soft
+    again = Attempt.at(problem, kkt.x, 0 * kkt.multipliers, False, may_cross)
     new = select(recovers, again, _begin(stage, attempt, trial, scales, gauge, is_sound))
 
     starts_badly = attempt.search.is_first & ~trial.is_usable & (attempt.stage == NEWTON)
@@ -61,7 +64,9 @@ def _begin(
     kkt, problem, start = trial.kkt, trial.kkt.problem, attempt.start
     interior, centred = Interior.begin(kkt, scales)
     plain = Multipliers.begin(problem)
-    is_soft = (stage == MULTIPLIERS) & attempt.is_deadlocked(trial)
+    is_soft = (stage == MULTIPLIERS) & (
+        (attempt.stage == MULTIPLIERS) | attempt.obstacles.block(kkt)
+    )
     sizes = jnp.where(stage == FEASIBILITY, scales.constraints, 1)
     pure = plain.least_violation(kkt, scales._replace(multipliers=gauge.multipliers), sizes)
     multipliers = select(is_soft, plain.through_obstacles(), plain)
@@ -93,7 +98,9 @@ def _following(
     kkt, problem, old = trial.kkt, trial.kkt.problem, attempt.stage
     has_pairs = jnp.any(jnp.isfinite(kkt.gap) & ~problem.is_fixed) | jnp.any(~problem.is_equality)
     skips = ((old == NEWTON) & ~has_pairs) | ((old == CENTRING) & ~trial.is_usable)
-    new = jnp.where(skips | attempt.is_deadlocked(trial), MULTIPLIERS, old + 1)
+    softens = (old == MULTIPLIERS) & ~attempt.multipliers.is_soft
+    softens &= attempt.obstacles.may_cross & attempt.obstacles.was_jumped
+    new = jnp.where(skips | softens, MULTIPLIERS, old + 1)
     new = jnp.where(attempt.has_proof & ~saw_feasible, jnp.maximum(new, FEASIBILITY), new)
 
     violation = jnp.linalg.norm(kkt.violation / scales.constraints)
