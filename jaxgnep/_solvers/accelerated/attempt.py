@@ -64,7 +64,7 @@ class Attempt(NamedTuple):
             newton=Newton.begin(x.dtype),
             interior=Interior.unused(problem),
             multipliers=Multipliers.begin(problem),
-            obstacles=Obstacles(jnp.asarray(may_cross), no, rows),
+            obstacles=Obstacles(jnp.asarray(may_cross), no, no, rows),
             has_proof=no,
         )
 
@@ -142,7 +142,10 @@ class Attempt(NamedTuple):
         is_deadlocked = self.is_deadlocked(trial)
         # On the central path the error may rise, and the products must fall.
         left = jnp.maximum(self.interior.left, 1e-8 * trial.error)
-        of_interior = self, left, is_deadlocked | (self.stage == CENTRING)
+        flatness = jnp.minimum(self.multipliers.flatness, settings.FLATNESS * trial.error)
+        curved = self._replace(multipliers=self.multipliers._replace(flatness=flatness))
+        is_jammed = ~search.is_first & (search.length < settings.NEGLIGIBLE**2)
+        of_interior = curved, left, is_jammed | is_deadlocked | (self.stage == CENTRING)
 
         multipliers, error = self.multipliers.after(trial, search), self.multipliers.error(trial)
         is_least = multipliers.is_least(trial, search, error) | is_feasible(kkt, trial.scales)

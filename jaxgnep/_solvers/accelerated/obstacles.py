@@ -16,6 +16,7 @@ class Obstacles(NamedTuple):
 
     may_cross: Bool[Array, ""]  # Else the players keep to their sides, even in a deadlock.
     was_jumped: Bool[Array, ""]  # One held at the origin, and yet its new tangent says otherwise.
+    were_met: Bool[Array, ""]  # By any step so far.
     beyond: Float[Array, " m"]  # Their values after that step. Zero for other constraints.
 
     def after(self, trial: Trial, search: Search) -> "Obstacles":
@@ -24,7 +25,9 @@ class Obstacles(NamedTuple):
         bend = jnp.where(kkt.problem.is_equality, 0, kkt.off_tangent(search.origin.z[:n], there))
         jumps = jnp.any(jnp.minimum(there, 0) - bend > settings.CROSSING * sizes)
         beyond = jnp.where(bend < -settings.NEGLIGIBLE * sizes, kkt.values.constraints, 0)
-        return Obstacles(self.may_cross, jumps & ~search.is_first, beyond)
+        were_met = jnp.any(bend < -kkt.problem.precision.tol * sizes) & ~search.is_first
+        were_met &= jnp.any(kkt.curvature < 0)  # A budget bends too, but in no one variable.
+        return Obstacles(self.may_cross, jumps & ~search.is_first, self.were_met | were_met, beyond)
 
     def block(self, kkt: KKT) -> Bool[Array, ""]:
         """Whether the obstacles that the players press against had room to spare beyond."""

@@ -49,6 +49,7 @@ SOFTNESS = 100.0  # The first penalty on an obstacle, and the most that a step a
 # Obstacles
 CROSSING = 0.05  # A step has jumped over one if its new tangent cuts the origin off by so much.
 DEADLOCK = 2e-3  # Players are in one if they press against obstacles with this part of their costs.
+FLATNESS = 10.0  # Times the error: the most of their curvature that interior steps leave out.
 PERTURBATION = 1e-2  # Without it, players who meet head-on would never choose a side.
 
 # Stopping

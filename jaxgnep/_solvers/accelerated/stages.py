@@ -3,8 +3,8 @@
     NEWTON -> INTERIOR -> MULTIPLIERS -> FEASIBILITY -> LEAST_VIOLATION
 
 A proof that the constraints are inconsistent leads straight to FEASIBILITY. If that finds a
-feasible point after all, NEWTON begins again there. A deadlock leads to MULTIPLIERS, with soft
-obstacles.
+feasible point after all, NEWTON begins again there. Obstacles that block INTERIOR or MULTIPLIERS
+lead to MULTIPLIERS with soft ones. If that fails, NEWTON begins again on the sides it has chosen.
 """
 
 import jax.numpy as jnp
@@ -64,14 +64,18 @@ def _begin(
     kkt, problem, start = trial.kkt, trial.kkt.problem, attempt.start
     interior, centred = Interior.begin(kkt, scales)
     plain = Multipliers.begin(problem)
-    is_soft = (stage == MULTIPLIERS) & (
-        (attempt.stage == MULTIPLIERS) | attempt.obstacles.block(kkt)
-    )
+    is_blocked = (attempt.stage == MULTIPLIERS) | attempt.obstacles.block(kkt)
     sizes = jnp.where(stage == FEASIBILITY, scales.constraints, 1)
     pure = plain.least_violation(kkt, scales._replace(multipliers=gauge.multipliers), sizes)
-    multipliers = select(is_soft, plain.through_obstacles(), plain)
+    # From an infeasible start, the obstacles' negative curvature would jam the interior steps.
+    violation = jnp.abs(problem.violation(start.constraints)) / scales.constraints
+    flattens = attempt.obstacles.were_met & jnp.any(violation > settings.NEGLIGIBLE)
+    flat = plain._replace(flatness=(flattens & (stage == INTERIOR)).astype(kkt.x.dtype))
+    multipliers = select((stage == MULTIPLIERS) & is_blocked, plain.through_obstacles(), flat)
 
-    is_near = (attempt.stage == INTERIOR) & is_sound & (trial.error < settings.NEGLIGIBLE / 10)
+    has_parted = (attempt.multipliers.flatness > 0) & (attempt.multipliers.flatness < 1)
+    is_near = (trial.error < settings.NEGLIGIBLE / 10) | has_parted
+    is_near &= (attempt.stage == INTERIOR) & is_sound
     first = first_point(problem, start.x, gauge)
     first = jnp.where(attempt.stage == CENTRING, nearer_point(kkt, start.x, gauge), first)
     points = (
