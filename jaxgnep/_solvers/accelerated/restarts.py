@@ -61,9 +61,11 @@ class Restarts(NamedTuple):
             Curvature.none(problem),
         )
         flat, is_away = flat_variables(kkt, scales)
-        is_check, wants_check = self.flat > 0, passes & is_away.any() & (self.flat == 0)
+        is_check = self.flat > 0
+        is_news = passes & (~is_check | (flat < self.flat))
+        wants_check = is_news & is_away.any()
         is_doubtful = jnp.any(curvature.way_down != 0) | (wants_check & may_restart)
-        counts = passes & ~curvature.is_saddle & ~(is_check & (flat >= self.flat))
+        counts = is_news & ~curvature.is_saddle
         is_infeasible = has_failed & (attempt.stage == LEAST_VIOLATION)
 
         is_refuted = self.saw_feasible & (record.status == Status.infeasible)
@@ -85,7 +87,9 @@ class Restarts(NamedTuple):
                 dead_end=kkt.x,
                 flat=jnp.where(wants_check, flat, jnp.where(counts, 0, self.flat)),
             )
-            return noted, Attempt.at(problem, x, multipliers, curvature.is_saddle, made % 2 == 0)
+            # Newton's steps could return to a saddle, and a barrier to where nothing is at stake.
+            descends = curvature.is_saddle | wants_check
+            return noted, Attempt.at(problem, x, multipliers, descends, made % 2 == 0)
 
         noted, attempt = when_any(again, restart, (self, attempt))
         noted = noted.noting(False, jnp.where(curvature.is_saddle, jnp.int32(Stall.SADDLE), 0))
