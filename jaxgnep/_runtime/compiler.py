@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array
 
 from .._native.choice import WHOLE_CALL
@@ -64,6 +65,8 @@ def compiled(function: Callable[P, T]) -> Callable[P, T]:
         (arrays, rest), hardware = divided((args, kwargs)), Hardware.current()
         key = rest.structure, rest.leaves, hardware, usable_cores()
         programs = recent.get(key) or recent.put(key, _Programs.of(function, rest, hardware))
+        # JAX 0.10 remembers by its identity the dtype that a NumPy array had in another precision.
+        arrays = [each.view() if isinstance(each, np.ndarray) else each for each in arrays]
         if is_transformed():  # Only the outermost `jit` may carry compiler options.
             arrays, rest = programs.inner(arrays)
         else:

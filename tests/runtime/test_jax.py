@@ -95,6 +95,17 @@ def test_float32(solver, x64):
         assert_close(solution.x, [4.5, 3.5], 1e-3)
 
 
+@pytest.mark.parametrize("x64", [True, False])
+def test_an_array_that_a_program_of_the_other_precision_holds(x64):
+    params = {"cost": np.array([4.1, 5.1]), "cap": 50.0}
+    with enable_x64(not x64):
+        program = jax.make_jaxpr(lambda: jnp.sin(params["cost"]))()
+    with enable_x64(x64):
+        solution = gn.solve(DUOPOLY, [0.0, 0.0], params)
+    assert len(program.consts) == 1
+    assert_close(solution.x, [16.9 / 3, 13.9 / 3], 1e-10 if x64 else 1e-3)
+
+
 @both_solvers
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_a_batch_lowers_for_accelerators_without_callbacks(solver, platform):
