@@ -48,8 +48,18 @@ def test_the_crossing_does_not_depend_on_units_and_needs_no_bounds():
 def test_unequal_agents_round_an_obstacle_pass_verify():
     crossing = Crossing(3, unequal=True, obstacle=True)
     found = driving.cross(crossing, crossing.draws(40))
-    # In one draw the soft steps go round in a cycle, and the solve says that it has stalled.
-    assert found.success.sum() >= 40 and np.array_equal(found.is_sensible, found.success)
+    assert found.is_sensible.all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("crossing", [Crossing(), Crossing(unicycles=True)], ids=["4", "unicycles"])
+def test_the_controls_of_an_answer_lead_back_to_it_without_its_multipliers(crossing):
+    solve = jax.jit(lambda x0, params: gn.solve(crossing.game, x0, params))
+    for params in map(crossing.params, range(24)):
+        first = solve(crossing.x0, params)
+        second = solve([first.x[0].controls], params)
+        assert second.success and second.stats.factorizations <= first.stats.factorizations
+        assert_close(second.x[0].states, first.x[0].states, 1e-5)
 
 
 @pytest.mark.slow

@@ -243,7 +243,7 @@ def test_the_active_set_tells_strong_from_weak():
 
 def test_interior_steps_begin_on_the_central_path():
     def products(kkt, gauge, scales):
-        state, multipliers = Interior.begin(kkt, scales)
+        state, multipliers = Interior.begin(kkt, scales, 1.0)
         return jnp.append(state.bound_multipliers[:2] * kkt.x, state.slacks * multipliers)
 
     found = at(products, lambda x: x, [1e-3, 50], [0], ineq=lambda x: 7 - x.sum(), lower=0.0)
@@ -255,7 +255,7 @@ def test_only_an_imbalance_beyond_rounding_holds_the_products_back(imbalance, le
     """The first variable is weakly active, and the second is far from its bound."""
 
     def left(kkt, gauge, scales):
-        state = Interior.begin(kkt, scales)[0]
+        state = Interior.begin(kkt, scales, 1.0)[0]
         state = state._replace(bound_multipliers=jnp.array([1e-10, 1e-20, 0, 0]))
         halfway = jnp.array([-0.5e-10, 0]), kkt.multipliers
         return state.corrected(kkt, scales, halfway, lambda _: halfway, 1e-10)[0].left
@@ -263,6 +263,13 @@ def test_only_an_imbalance_beyond_rounding_holds_the_products_back(imbalance, le
     point, goal = [1e-10, 1 + imbalance], np.array([0.0, 1.0])
     found = at(left, lambda x: (x - goal) ** 2 / 2, point, lower=0.0)
     assert least <= found <= most
+
+
+def test_only_a_long_direction_that_was_cut_short_raises_the_proximal_term():
+    state = at(lambda kkt, gauge, scales: Interior.begin(kkt, scales, 1.0)[0], lambda x: x, [1.0])
+    assert state.after(0.01, 0.001).proximal == state.after(1.0, 5.0).proximal == 0
+    raised = state.after(0.01, 0.5)
+    assert 0 < raised.after(1.0, 0.5).proximal < raised.proximal < raised.after(0.01, 0.5).proximal
 
 
 def test_the_safeguards_subproblem_is_the_papers():

@@ -128,13 +128,17 @@ class Attempt(NamedTuple):
         return (self.stage == MULTIPLIERS) & trial.is_usable & is_far.any()
 
     def is_deadlocked(self, trial: Trial) -> Condition:
-        """Whether a method that keeps to the obstacles' tangents is about to end in a deadlock."""
+        """Whether a method that keeps to the obstacles' tangents is about to end in a deadlock.
+
+        One that the user has started from is the answer that was asked for.
+        """
         barrier = self.interior.barrier(trial.kkt, trial.scales)
         is_hard = (self.stage == INTERIOR) | (
             (self.stage == MULTIPLIERS) & ~self.multipliers.is_soft
         )
         unsettled = jnp.where(self.stage == INTERIOR, barrier, trial.error)
-        return is_hard & self.obstacles.deadlock(trial, unsettled)
+        has_left = jnp.abs(trial.kkt.x - self.start.x) > settings.PUSH * trial.scales.lengths
+        return is_hard & has_left.any() & self.obstacles.deadlock(trial, unsettled)
 
     def _after_fallback(self, trial: Trial, gauge: Gauge) -> tuple["Attempt", Array, Condition]:
         """With the error by which the method measures its progress, and whether it is over."""
@@ -143,7 +147,10 @@ class Attempt(NamedTuple):
         # On the central path the error may rise, and the products must fall.
         left = jnp.maximum(self.interior.left, 1e-8 * trial.error)
         flatness = jnp.minimum(self.multipliers.flatness, settings.FLATNESS * trial.error)
-        curved = self._replace(multipliers=self.multipliers._replace(flatness=flatness))
+        curved = self._replace(
+            interior=self.interior.after(search.length, trial.move),
+            multipliers=self.multipliers._replace(flatness=flatness),
+        )
         is_jammed = ~search.is_first & (search.length < settings.NEGLIGIBLE**2)
         of_interior = curved, left, is_jammed | is_deadlocked | (self.stage == CENTRING)
 

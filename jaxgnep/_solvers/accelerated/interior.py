@@ -22,9 +22,11 @@ from . import settings
 Pairs = Float[Array, " 2n+m"]
 
 
-def first_point(problem: Problem, start: Float[Array, " n"], gauge: Gauge) -> Float[Array, " n"]:
+def first_point(
+    problem: Problem, start: Float[Array, " n"], gauge: Gauge, coldness: Float[Array, ""]
+) -> Float[Array, " n"]:
     """So deep inside the bounds that the way to each costs a player about the same."""
-    depth = settings.DEPTH * _mean_cost(problem, gauge) / gauge.objective
+    depth = coldness * settings.DEPTH * _mean_cost(problem, gauge) / gauge.objective
     return problem.inside(start, jnp.fmin(depth, 10 * gauge.lengths / settings.NEGLIGIBLE))
 
 
@@ -62,16 +64,19 @@ class Interior(NamedTuple):
     bound_multipliers: Float[Array, " 2n"]
     weights: Pairs  # The products at the start: one cost for each player. Zero where no pair is.
     left: Float[Array, ""]  # The part of the start's error that is left, if the game is linear.
+    proximal: Float[Array, ""]  # The weight of a proximal term on the variables.
 
     @staticmethod
     def unused(problem: Problem) -> "Interior":
         x, rows, _ = problem.zeros()
-        bounds = jnp.concatenate([x, x])
-        return Interior(rows, bounds, jnp.append(bounds, rows), jnp.ones((), x.dtype))
+        bounds, one = jnp.concatenate([x, x]), jnp.ones((), x.dtype)
+        return Interior(rows, bounds, jnp.append(bounds, rows), one, 0 * one)
 
     @staticmethod
-    def begin(kkt: KKT, scales: Scales) -> tuple["Interior", Float[Array, " m"]]:
-        """The state and the multipliers on the central path.
+    def begin(
+        kkt: KKT, scales: Scales, coldness: Float[Array, ""]
+    ) -> tuple["Interior", Float[Array, " m"]]:
+        """The state and the multipliers on the central path, further down it if not cold.
 
         A shared constraint holds back all the variables. If it counted for no more than one's
         bound, the steps would run up against it and crawl along it.
@@ -80,14 +85,21 @@ class Interior(NamedTuple):
         of_variables, of_rows = mean_costs(problem, scales.gradient * scales.lengths)
         of_shared = jnp.full(1, max(n / max(problem.rows.last_size, 1), 1), kkt.x.dtype)
         of_rows *= problem.rows.spread(jnp.append(jnp.ones_like(problem.weights), of_shared))
-        slacks = jnp.maximum(jnp.abs(kkt.values.constraints), settings.DEPTH * scales.constraints)
+        least = coldness * settings.DEPTH * scales.constraints
+        slacks = jnp.maximum(jnp.abs(kkt.values.constraints), least)
         bounds = jnp.isfinite(jnp.append(problem.lower, problem.upper))
         exists = jnp.append(bounds & jnp.tile(~problem.is_fixed, 2), ~problem.is_equality)
         costs = jnp.concatenate([of_variables, of_variables, of_rows])
-        weights = jnp.where(exists, settings.FIRST_BARRIER * costs, 0)
+        weights = jnp.where(exists, coldness * settings.FIRST_BARRIER * costs, 0)
         new = Interior.unused(problem)._replace(slacks=slacks, weights=weights)
         multipliers = weights / new._slacks(kkt)
         return new._replace(bound_multipliers=multipliers[: 2 * n]), tail(multipliers, 2 * n)
+
+    def after(self, length: Float[Array, ""], move: Float[Array, ""]) -> "Interior":
+        """A long direction that the pairs cut short comes from a nearly singular matrix."""
+        is_cut = (length < settings.SHORT_STEP) & (move > length) & (length > 0)
+        raised = jnp.maximum(settings.GROWTH * self.proximal, settings.NEGLIGIBLE)
+        return self._replace(proximal=jnp.where(is_cut, raised, self.proximal / 10))
 
     def barrier(self, kkt: KKT, scales: Scales) -> Float[Array, ""]:
         """The mean product of the pairs, each in its own scales."""
@@ -149,10 +161,9 @@ class Interior(NamedTuple):
 
         fraction = jnp.clip(1 - error, settings.TO_BOUNDARY, 1 - kkt.problem.precision.tol)
         length, bounds = jnp.minimum(fraction * step.longest, 1), 2 * kkt.x.size
-        stepped = Interior(
+        stepped = self._replace(
             slacks=self.slacks + length * tail(step.slacks, bounds),
             bound_multipliers=self.bound_multipliers + length * step.multipliers[:bounds],
-            weights=self.weights,
             left=self.left * (1 - length * (1 - centring)),
         )
         return stepped, step.direction, length

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..._core.linearization import KKT
+from ..._core.problem import Problem
 from ..._linalg.partition import tail
 from . import settings
 from .search import Search, Trial
@@ -28,6 +29,16 @@ class Obstacles(NamedTuple):
         were_met = jnp.any(bend < -kkt.problem.precision.tol * sizes) & ~search.is_first
         were_met &= jnp.any(kkt.curvature < 0)  # A budget bends too, but in no one variable.
         return Obstacles(self.may_cross, jumps & ~search.is_first, self.were_met | were_met, beyond)
+
+    def coldness(self, problem: Problem, scaled: Float[Array, " m"]) -> Float[Array, ""]:
+        """Less than one for a start whose `scaled` constraints hold and all but touch an obstacle.
+
+        It has been planned round them, and a large barrier could push it to their other side.
+        """
+        nearest = jnp.max(scaled, where=self.beyond != 0, initial=-1)
+        miss = jnp.max(jnp.abs(problem.violation(scaled)), initial=0)
+        clearance = jnp.maximum(jnp.abs(nearest), miss) / settings.PUSH
+        return jnp.where(self.was_jumped, jnp.clip(clearance**2, settings.WARMEST, 1), 1)
 
     def block(self, kkt: KKT) -> Bool[Array, ""]:
         """Whether the obstacles that the players press against had room to spare beyond."""
