@@ -25,8 +25,12 @@ Pairs = Float[Array, " 2n+m"]
 def first_point(
     problem: Problem, start: Float[Array, " n"], gauge: Gauge, coldness: Float[Array, ""]
 ) -> Float[Array, " n"]:
-    """So deep inside the bounds that the way to each costs a player about the same."""
-    depth = coldness * settings.DEPTH * _mean_cost(problem, gauge) / gauge.objective
+    """So deep inside the bounds that the way to each costs a player about the same.
+
+    A variable with no cost, such as a state, goes by its length.
+    """
+    reach = _mean_cost(problem, gauge) / gauge.objective
+    depth = coldness * settings.DEPTH * jnp.where(gauge.objective > 0, reach, gauge.lengths)
     return problem.inside(start, jnp.fmin(depth, 10 * gauge.lengths / settings.NEGLIGIBLE))
 
 
@@ -64,7 +68,7 @@ class Interior(NamedTuple):
     bound_multipliers: Float[Array, " 2n"]
     weights: Pairs  # The products at the start: one cost for each player. Zero where no pair is.
     left: Float[Array, ""]  # The part of the start's error that is left, if the game is linear.
-    proximal: Float[Array, ""]  # The weight of a proximal term on the variables.
+    proximal: Float[Array, ""]  # The weight of a proximal term (Pougkakiotis and Gondzio, 2021).
 
     @staticmethod
     def unused(problem: Problem) -> "Interior":
@@ -96,7 +100,7 @@ class Interior(NamedTuple):
         return new._replace(bound_multipliers=multipliers[: 2 * n]), tail(multipliers, 2 * n)
 
     def after(self, length: Float[Array, ""], move: Float[Array, ""]) -> "Interior":
-        """A long direction that the pairs cut short comes from a nearly singular matrix."""
+        """The pairs cut a long direction short if the model is nearly singular or infeasible."""
         is_cut = (length < settings.SHORT_STEP) & (move > length) & (length > 0)
         raised = jnp.maximum(settings.GROWTH * self.proximal, settings.NEGLIGIBLE)
         return self._replace(proximal=jnp.where(is_cut, raised, self.proximal / 10))
