@@ -254,6 +254,30 @@ def bimatrix(size):
     return gn.games.finite(2), draw
 
 
+def cantilever():
+    """The lightest truss of six bars whose tip sinks by at most 50, from a start of zeros.
+
+    Its equalities are bilinear, and the bars must be 20 to 2,000 times their least area. It is
+    statically determinate, so the third result gives the areas for a load in closed form.
+    """
+    nodes = np.array([[0, 0], [0, 1], [1, 0], [1, 1], [2, 0.0]])  # The first two are on a wall.
+    ends = np.eye(5)[[2, 3, 2, 3, 4, 4]] - np.eye(5)[[0, 1, 1, 2, 2, 3]]
+    lengths, tip = np.linalg.norm(ends @ nodes, axis=1), np.eye(6)[5]
+    stretch = (ends[:, 2:, None] * (ends @ nodes / lengths[:, None])[:, None]).reshape(6, 6)
+    forces = np.abs(np.linalg.solve(stretch.T, tip))
+
+    def imbalance(x, load):
+        return stretch.T @ (x[0]["areas"] / lengths * (stretch @ x[0]["shifts"])) + load * tip
+
+    lower = {"areas": 0.5, "shifts": np.tile([-np.inf, -50], 3)}
+    builder = gn.Player(lambda x, _: lengths @ x[0]["areas"], eq=imbalance, lower=lower)
+
+    def draw(rng):
+        return [{"areas": np.zeros(6), "shifts": np.zeros(6)}], 50 * 100 ** rng.random()
+
+    return gn.Game([builder]), draw, lambda load: load * forces * (forces @ lengths) / 50
+
+
 QUADRATIC, START = gn.games.linear_quadratic([2, 2, 2]), np.zeros((3, 2))
 
 

@@ -66,6 +66,11 @@ def _rippled(players: int, size: int) -> Family:
     return seeded(game, draw, lambda x, p: np.max(scipy_judge(game, jax.device_put(p))(x)), 25)
 
 
+def _trusses() -> Family:
+    game, draw, areas = families.cantilever()
+    return seeded(game, draw, lambda x, load: np.abs(x[0]["areas"] / areas(load) - 1).max())
+
+
 FAMILIES: dict[str, Family] = {
     "physical models": _physical,
     "warm starts": _warm_starts,
@@ -94,4 +99,5 @@ FAMILIES: dict[str, Family] = {
         *families.singular_polynomial(5), lambda x, p: distance(x, p["centre"]) ** 3
     ),
     "nonconvex": together(small=_rippled(3, 2), larger=_rippled(4, 3)),
+    "trusses": _trusses(),
 }

@@ -43,6 +43,15 @@ def test_economies(utility, numeraire, production):
         assert gn.verify(family[0], solution, params).is_equilibrium
 
 
+@pytest.mark.slow
+def test_a_light_load_is_borne_by_the_lightest_truss():
+    """The scoreboard has the heavier loads, of which a third are not yet solved."""
+    game, draw, areas = families.cantilever()
+    for load in 50.0, 75.0, 100.0:
+        found = gn.solve(game, draw(np.random.default_rng(0))[0], load, throw=True)
+        assert_close(found.x[0]["areas"] / areas(load), np.ones(6))
+
+
 def test_singular_jacobians():
     for solution, params in solved_instances(families.singular_polynomial(5)):
         assert_close(solution.x, params["centre"], 5e-3)  # The cube root of the tolerance.

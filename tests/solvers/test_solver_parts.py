@@ -23,7 +23,7 @@ from jaxgnep._solvers.accelerated.attempt import (
 from jaxgnep._solvers.accelerated.direction import with_direction
 from jaxgnep._solvers.accelerated.doubts import Curvature
 from jaxgnep._solvers.accelerated.infeasibility import proves_infeasible
-from jaxgnep._solvers.accelerated.interior import Interior
+from jaxgnep._solvers.accelerated.interior import Interior, first_point
 from jaxgnep._solvers.accelerated.multipliers import Multipliers
 from jaxgnep._solvers.accelerated.newton import Newton, first_length
 from jaxgnep._solvers.accelerated.progress import Progress
@@ -263,6 +263,14 @@ def test_only_an_imbalance_beyond_rounding_holds_the_products_back(imbalance, le
     point, goal = [1e-10, 1 + imbalance], np.array([0.0, 1.0])
     found = at(left, lambda x: (x - goal) ** 2 / 2, point, lower=0.0)
     assert least <= found <= most
+
+
+def test_interior_steps_begin_within_a_length_of_its_bound_for_a_variable_with_no_cost():
+    def first(kkt, gauge, scales):
+        return first_point(kkt.problem, kkt.x, gauge, 1.0)
+
+    found = at(first, lambda x: x[0], [0, 0], [0], ineq=lambda x: 7 - x.sum(), lower=0.0)
+    assert 0 < found[1] < 7
 
 
 def test_only_a_long_direction_that_was_cut_short_raises_the_proximal_term():
