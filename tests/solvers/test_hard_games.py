@@ -45,11 +45,11 @@ def test_economies(utility, numeraire, production):
 
 @pytest.mark.slow
 def test_a_light_load_is_borne_by_the_lightest_truss():
-    """The scoreboard has the heavier loads, of which a third are not yet solved."""
+    """The scoreboard has heavier loads too, which are not all solved."""
     game, draw, areas = families.cantilever()
-    for load in 50.0, 75.0, 100.0:
-        found = gn.solve(game, draw(np.random.default_rng(0))[0], load, throw=True)
-        assert_close(found.x[0]["areas"] / areas(load), np.ones(6))
+    for weight in 50.0, 75.0, 100.0:
+        found = gn.solve(game, draw(np.random.default_rng(0))[0], weight, throw=True)
+        assert_close(found.x[0]["areas"] / areas(weight), np.ones(6))
 
 
 def test_singular_jacobians():
