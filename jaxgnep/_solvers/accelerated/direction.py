@@ -28,7 +28,7 @@ def with_direction(attempt: Attempt, trial: Trial, is_wanted: Condition) -> Atte
         is_interior & is_wanted,
         lambda: (
             interior.equation(kkt, scales),
-            jnp.full_like(subproblem.regularisation, interior.proximal),
+            jnp.broadcast_to(interior.proximal, kkt.unknowns.shape),
             settings.BARRIER_LAG * interior.barrier(kkt, scales),
         ),
         (smoothed, subproblem.regularisation, decay),

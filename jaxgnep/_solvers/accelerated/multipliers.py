@@ -106,7 +106,7 @@ class Multipliers(NamedTuple):
         size = jnp.minimum(jnp.minimum(settings.SOFTNESS / self.rho, 1), trial.error)
         size = jnp.where(self.is_soft, settings.PERTURBATION * size, 0)
         push = size * (2 * irregular(kkt.x, 0) - 1) * jnp.abs(kkt.curvature) * scales.balance**2
-        primal = jnp.full_like(kkt.x, self.proximal)
+        primal = jnp.broadcast_to(self.proximal, kkt.x.shape)
         return Subproblem(
             # Under a pure penalty no objective would stop the smoothing from moving the variables.
             smoothing=jnp.where(self.is_pure, 0, settings.SMOOTHING * smoothing(trial)),
