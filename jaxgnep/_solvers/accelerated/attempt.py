@@ -130,7 +130,7 @@ class Attempt(NamedTuple):
     def is_deadlocked(self, trial: Trial) -> Condition:
         """Whether a method that keeps to the obstacles' tangents is about to end in a deadlock.
 
-        One that the user has started from is the answer that was asked for.
+        A deadlock at the start itself does not count, so that an answer can serve as a start.
         """
         barrier = self.interior.barrier(trial.kkt, trial.scales)
         is_hard = (self.stage == INTERIOR) | (
@@ -147,12 +147,12 @@ class Attempt(NamedTuple):
         # On the central path the error may rise, and the products must fall.
         left = jnp.maximum(self.interior.left, 1e-8 * trial.error)
         flatness = jnp.minimum(self.multipliers.flatness, settings.FLATNESS * trial.error)
-        curved = self._replace(
+        stepped = self._replace(
             interior=self.interior.after(search.length, trial.move),
             multipliers=self.multipliers._replace(flatness=flatness),
         )
         is_jammed = ~search.is_first & (search.length < settings.NEGLIGIBLE**2)
-        of_interior = curved, left, is_jammed | is_deadlocked | (self.stage == CENTRING)
+        of_interior = stepped, left, is_jammed | is_deadlocked | (self.stage == CENTRING)
 
         multipliers, error = self.multipliers.after(trial, search), self.multipliers.error(trial)
         is_least = multipliers.is_least(trial, search, error) | is_feasible(kkt, trial.scales)

@@ -18,19 +18,20 @@ from ..._linalg.partition import tail
 from ..._transforms.control import in_any_member, select, while_loop
 from ..complementarity import Equation
 from . import settings
+from .subproblem import next_proximal
 
 Pairs = Float[Array, " 2n+m"]
 
 
 def first_point(
-    problem: Problem, start: Float[Array, " n"], gauge: Gauge, coldness: Float[Array, ""]
+    problem: Problem, start: Float[Array, " n"], gauge: Gauge, barrier_factor: Float[Array, ""]
 ) -> Float[Array, " n"]:
     """So deep inside the bounds that the way to each costs a player about the same.
 
     A variable with no cost, such as a state, goes by its length.
     """
     reach = _mean_cost(problem, gauge) / gauge.objective
-    depth = coldness * settings.DEPTH * jnp.where(gauge.objective > 0, reach, gauge.lengths)
+    depth = barrier_factor * settings.DEPTH * jnp.where(gauge.objective > 0, reach, gauge.lengths)
     return problem.inside(start, jnp.fmin(depth, 10 * gauge.lengths / settings.NEGLIGIBLE))
 
 
@@ -78,9 +79,9 @@ class Interior(NamedTuple):
 
     @staticmethod
     def begin(
-        kkt: KKT, scales: Scales, coldness: Float[Array, ""]
+        kkt: KKT, scales: Scales, barrier_factor: Float[Array, ""]
     ) -> tuple["Interior", Float[Array, " m"]]:
-        """The state and the multipliers on the central path, further down it if not cold.
+        """The state and the multipliers on the central path.
 
         A shared constraint holds back all the variables. If it counted for no more than one's
         bound, the steps would run up against it and crawl along it.
@@ -89,21 +90,20 @@ class Interior(NamedTuple):
         of_variables, of_rows = mean_costs(problem, scales.gradient * scales.lengths)
         of_shared = jnp.full(1, max(n / max(problem.rows.last_size, 1), 1), kkt.x.dtype)
         of_rows *= problem.rows.spread(jnp.append(jnp.ones_like(problem.weights), of_shared))
-        least = coldness * settings.DEPTH * scales.constraints
+        least = barrier_factor * settings.DEPTH * scales.constraints
         slacks = jnp.maximum(jnp.abs(kkt.values.constraints), least)
         bounds = jnp.isfinite(jnp.append(problem.lower, problem.upper))
         exists = jnp.append(bounds & jnp.tile(~problem.is_fixed, 2), ~problem.is_equality)
         costs = jnp.concatenate([of_variables, of_variables, of_rows])
-        weights = jnp.where(exists, coldness * settings.FIRST_BARRIER * costs, 0)
+        weights = jnp.where(exists, barrier_factor * settings.FIRST_BARRIER * costs, 0)
         new = Interior.unused(problem)._replace(slacks=slacks, weights=weights)
         multipliers = weights / new._slacks(kkt)
         return new._replace(bound_multipliers=multipliers[: 2 * n]), tail(multipliers, 2 * n)
 
     def after(self, length: Float[Array, ""], move: Float[Array, ""]) -> "Interior":
         """The pairs cut a long direction short if the model is nearly singular or infeasible."""
-        is_cut = (length < settings.SHORT_STEP) & (move > length) & (length > 0)
-        raised = jnp.maximum(settings.GROWTH * self.proximal, settings.NEGLIGIBLE)
-        return self._replace(proximal=jnp.where(is_cut, raised, self.proximal / 10))
+        is_cut = jnp.less(length, settings.SHORT_STEP) & (move > length) & (length > 0)
+        return self._replace(proximal=next_proximal(self.proximal, ~is_cut, is_cut))
 
     def barrier(self, kkt: KKT, scales: Scales) -> Float[Array, ""]:
         """The mean product of the pairs, each in its own scales."""

@@ -24,7 +24,7 @@ from . import settings
 from .newton import smoothing
 from .search import Search, Trial
 from .start import irregular
-from .subproblem import Subproblem
+from .subproblem import Subproblem, next_proximal
 
 
 class Multipliers(NamedTuple):
@@ -84,12 +84,10 @@ class Multipliers(NamedTuple):
         scales, left = trial.scales, trial.merit / search.origin.merit
         is_good = (left < settings.GOOD_MODEL) & (search.rejections == 0)
         is_poor = ~(left < settings.POOR_MODEL) | (search.rejections >= settings.BACKTRACKS)
-        raised = jnp.maximum(settings.GROWTH * self.proximal, settings.NEGLIGIBLE)
-        proximal = jnp.where(is_good, self.proximal / 10, self.proximal)
         rho = jnp.where(self.is_soft, 2 * self.rho, self.rho)
         rho = jnp.where(is_good, settings.GROWTH * self.rho, rho)
         new = self._replace(
-            proximal=jnp.where(is_poor, raised, proximal),
+            proximal=next_proximal(self.proximal, is_good, is_poor),
             rho=jnp.where(self.rho < trial.kkt.problem.precision.rho_max, rho, self.rho),
             flatness=jnp.where(self.is_soft, jnp.minimum(settings.SOFTNESS * trial.error, 1), 0),
         )

@@ -30,7 +30,7 @@ class Obstacles(NamedTuple):
         were_met &= jnp.any(kkt.curvature < 0)  # A budget bends too, but in no one variable.
         return Obstacles(self.may_cross, jumps & ~search.is_first, self.were_met | were_met, beyond)
 
-    def coldness(self, problem: Problem, scaled: Float[Array, " m"]) -> Float[Array, ""]:
+    def barrier_factor(self, problem: Problem, scaled: Float[Array, " m"]) -> Float[Array, ""]:
         """Less than one for a start whose `scaled` constraints hold and all but touch an obstacle.
 
         It has been planned round them, and a large barrier could push it to their other side.
@@ -38,7 +38,8 @@ class Obstacles(NamedTuple):
         nearest = jnp.max(scaled, where=self.beyond != 0, initial=-1)
         miss = jnp.max(jnp.abs(problem.violation(scaled)), initial=0)
         clearance = jnp.maximum(jnp.abs(nearest), miss) / settings.PUSH
-        return jnp.where(self.was_jumped, jnp.clip(clearance**2, settings.WARMEST, 1), 1)
+        factor = jnp.clip(clearance**2, settings.LEAST_BARRIER_FACTOR, 1)
+        return jnp.where(self.was_jumped, factor, 1)
 
     def block(self, kkt: KKT) -> Bool[Array, ""]:
         """Whether the obstacles that the players press against had room to spare beyond."""

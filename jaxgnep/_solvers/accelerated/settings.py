@@ -35,7 +35,7 @@ POOR_STEPS = 4  # So many end the method, unless the error falls tenfold in betw
 # The interior-point method
 DEPTH = 0.5  # The first distances to the bounds.
 FIRST_BARRIER = 3.0  # In costs. Too high costs a step, and too low costs many.
-WARMEST = 0.02  # The least part of those two that a start beside an obstacle gets.
+LEAST_BARRIER_FACTOR = 0.02  # On those two, for a start beside an obstacle.
 SHORT_STEP = 0.3  # A shorter one raises the proximal term, if its direction is a length or more.
 BARRIER_LAG = 0.1  # The barrier parameter is at least this part of the dual infeasibility.
 CORRECTORS = 4  # Gondzio's, after Mehrotra's.

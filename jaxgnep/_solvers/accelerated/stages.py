@@ -63,8 +63,8 @@ def _begin(
     """From the start, unless the last method came near a solution and its point `is_sound`."""
     kkt, problem, start = trial.kkt, trial.kkt.problem, attempt.start
     scaled = start.constraints / attempt.search.origin.scales.constraints
-    coldness = attempt.obstacles.coldness(problem, scaled)
-    interior, centred = Interior.begin(kkt, scales, coldness)
+    barrier_factor = attempt.obstacles.barrier_factor(problem, scaled)
+    interior, centred = Interior.begin(kkt, scales, barrier_factor)
     plain = Multipliers.begin(problem)
     is_blocked = (attempt.stage == MULTIPLIERS) | attempt.obstacles.block(kkt)
     sizes = jnp.where(stage == FEASIBILITY, scales.constraints, 1)
@@ -78,7 +78,7 @@ def _begin(
     has_parted = (attempt.multipliers.flatness > 0) & (attempt.multipliers.flatness < 1)
     is_near = (trial.error < settings.NEGLIGIBLE / 10) | has_parted
     is_near &= (attempt.stage == INTERIOR) & is_sound
-    first = first_point(problem, start.x, gauge, coldness)
+    first = first_point(problem, start.x, gauge, barrier_factor)
     first = jnp.where(attempt.stage == CENTRING, nearer_point(kkt, start.x, gauge), first)
     points = (
         (is_near, kkt.x, kkt.multipliers),

@@ -2,12 +2,14 @@
 
 from typing import NamedTuple
 
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
 
 from ..._core.linearization import KKT
 from ..._core.residuals import pairs
 from ..._core.scales import Scales
 from ..complementarity import Equation, between
+from . import settings
 
 
 class Subproblem(NamedTuple):
@@ -26,3 +28,11 @@ class Subproblem(NamedTuple):
         below, above, functions = pairs(kkt, scales)
         functions += self.offset if move is None else self.offset + self.regularisation * move
         return between(below, above if kkt.problem.has_upper else None, functions, self.smoothing)
+
+
+def next_proximal(
+    weight: Float[Array, ""], is_good: Bool[Array, ""], is_poor: Bool[Array, ""]
+) -> Float[Array, ""]:
+    """The weight of a proximal term grows after a poor step, and else shrinks after a good one."""
+    raised = jnp.maximum(settings.GROWTH * weight, settings.NEGLIGIBLE)
+    return jnp.where(is_poor, raised, jnp.where(is_good, weight / 10, weight))
