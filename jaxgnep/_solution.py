@@ -38,7 +38,7 @@ class Status(eqx.Enumeration):
     stalled: Any = (
         "Stalled: the solver came no nearer to a solution, or found only saddles. Try float64, a "
         "looser `tol` or another start, and check that an equilibrium exists. The functions must "
-        "be smooth, so give a kink a slack variable: for |x|, minimise t with x <= t and -x <= t."
+        "be continuous, and for `ALM` smooth."
     )
     infeasible: Any = (
         "Infeasible: a constraint is violated, and no player can lessen its own violation by a "

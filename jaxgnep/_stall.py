@@ -21,8 +21,8 @@ _MESSAGES = {
         "them down to `tol` and keeps them there. Try float64, or a looser `tol`."
     ),
     Stall.KINK: (
-        "Stalled at a kink: a derivative jumps, or turns too sharply to follow. Give it a "
-        "slack variable: for |x|, minimise t with x <= t and -x <= t."
+        "Stalled at a kink: a derivative jumps, or turns too sharply to follow. The default solver "
+        "takes the kinks of abs, maximum, minimum, clip, relu, max and norm, so use those."
     ),
     Stall.NO_MULTIPLIERS: (
         "Stalled at a point with no multipliers: they grow without bound, as the gradients of the "
@@ -40,6 +40,10 @@ def with_cause(rho_max: Float[Array, ""], cause: Int[Array, ""]) -> Float[Array,
     return rho_max * (1 + cause.astype(rho_max.dtype) * jnp.finfo(rho_max.dtype).eps)
 
 
-def explain_stall(rho_max: Float[Array, ""]) -> str | None:
+def cause_of(rho_max: Float[Array, ""]) -> int:
     mantissa, _ = np.frexp(np.asarray(rho_max))
-    return _MESSAGES.get(((2 * mantissa - 1) / np.finfo(mantissa.dtype).eps).item())
+    return ((2 * mantissa - 1) / np.finfo(mantissa.dtype).eps).item()
+
+
+def explain_stall(rho_max: Float[Array, ""]) -> str | None:
+    return _MESSAGES.get(cause_of(rho_max))

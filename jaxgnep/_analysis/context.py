@@ -51,6 +51,11 @@ class InContext(Problem):
         forgiven = jnp.where(is_feasible, inner.violation(inner.constraints(own)), 0)
         return InContext(**inner.frame(), inner=inner, forgiven=forgiven, noise=noise)
 
+    def around(self, lifted: Problem) -> "InContext":
+        """The same for the lifted form of its problem."""
+        noise = jnp.pad(self.noise, (0, lifted.auxiliary))
+        return InContext(**lifted.frame(), inner=lifted, forgiven=self.forgiven, noise=noise)
+
     def constraints(self, x: Array) -> Array:
         return self.inner.constraints(x) - self.forgiven
 

@@ -141,7 +141,8 @@ def _project(task: Task, alone: Game, own: PyTree) -> ErrorBound:
     problem, x = lowered.problem, lowered.start().x
     draws = draw_within(problem, x, measured(lowered.kkt())[1].lengths, _DRAWS, jax.random.key(0))
     edges, inside = jax.vmap(lambda draw: _towards(problem, draw, x))(draws)
-    runs = jax.lax.map(lambda start: lowered.moved(problem, start).run(), jnp.vstack([x, edges]))
+    starts = jnp.vstack([x, edges])
+    runs = jax.lax.map(lambda start: lowered.moved(problem, start).search()[0], starts)
     points, feasible = jnp.vstack([runs.point.x, edges]), jnp.append(runs.solved, inside)
     distance = jnp.where(feasible, jnp.linalg.norm(points - x[None], axis=1), jnp.inf).min()
     known = feasible.any() | jnp.any(runs.status == Status.infeasible)

@@ -111,6 +111,7 @@ def find_equilibria(
     failed = 0
     for row, each in enumerate(games):
         batched, common, count = split(each, starts, params, (0, None), solver, tol)
+        batched, common = batched.lifting(), common.lifting()
         task = batched.with_rest(common)
         runs = []
         for chosen, seed in _runs(each, solver, task):

@@ -33,7 +33,7 @@ def natural_response(
         game = eqx.tree_at(lambda game: game.players[0].objective, alone.task.game, distance)
         nearest = Lowered(replace(alone.task, game=game))
         forgiving = InContext.at(nearest.problem, own, is_feasible, jnp.zeros_like(own))
-        record = nearest.moved(forgiving, own).run()
+        record = nearest.moved(forgiving, own, forgiving.around).search()[0]
         return record.point.x, record.solved
 
     scaled = jnp.where(sizes.gradient > 0, sizes.lengths / sizes.gradient, 1)

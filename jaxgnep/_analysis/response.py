@@ -100,7 +100,8 @@ class Context:
         def seated(i: Int[Array, ""] | None) -> _Seated:
             seat = Seat.of(task.game, name, task.x0, task.params, i)
             own = [seat.take(task.x0[name])]
-            alone = Lowered(Task(games(i), own, None, None, task.solver, SHARPER * self.tol))
+            tol = SHARPER * self.tol
+            alone = Lowered(Task(games(i), own, None, None, task.solver, tol, lifts=task.lifts))
             sizes = (alone.layout.flatten([seat.take(size[name], 0)]) for size in self.sizes)
             return _Seated(alone, Sizes(*sizes), jnp.asarray(first + (0 if i is None else i)))
 

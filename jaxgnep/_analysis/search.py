@@ -41,11 +41,15 @@ def search_alone(
     starts = jnp.stack([own, own + nudge, own - nudge])
     if search:
         starts = jnp.vstack([starts, draw_within(problem, own, sizes.lengths, search, key)])
-    runs = jax.lax.map(lambda x: alone.moved(problem, x).run(), starts)  # `vmap` compiles longer.
+    # `vmap` compiles longer.
+    runs, is_lifted = jax.lax.map(
+        lambda x: alone.moved(problem, x, problem.around).search(), starts
+    )
 
     reached = KKT(problem, runs.point.x[0], runs.point.multipliers[0])
     _, scales = measured(reached, runs.point.bound_multipliers[0] != 0)
     is_saddle = jnp.any(way_down(reached, scales, ActiveSet.at(reached, scales).active) != 0)
+    is_saddle &= ~is_lifted[0]  # This test would not see the kinks that hold the player.
     # The solver does not count a saddle as solved, but the search has done its job there.
     has_ended = runs.solved | (is_saddle & (runs.residuals.largest <= runs.tol))
 

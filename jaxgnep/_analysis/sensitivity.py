@@ -5,6 +5,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._core.active import ActiveSet
 from .._core.implicit import restrict
+from .._core.linearization import KKT
 from .._core.scales import measured
 from .._linalg.dense import DenseJacobian
 from .._linalg.pseudoinverse import null_space_inverse
@@ -63,9 +64,9 @@ def sensitivity(game: Game, solution: Solution, params: PyTree = None) -> Sensit
 
 @compiled
 def _sensitivity(task: Task, success: Bool[Array, ""]) -> Sensitivity:
-    lowered = Lowered(constant(task))
-    problem, kkt = lowered.problem, lowered.kkt()
-    _, scales = measured(kkt, lowered.start().bound_multipliers != 0)
+    problem, point, is_solved = Lowered(constant(task)).with_its_weights()
+    kkt, success = KKT(problem, point.x, point.multipliers), success & is_solved
+    _, scales = measured(kkt, point.bound_multipliers != 0)
     found = ActiveSet.at(kkt, scales)
     restriction = restrict(kkt, scales, found)
     matrix = DenseJacobian.of(kkt.jacobian, kkt.x.dtype).restricted(restriction)

@@ -15,10 +15,12 @@ from .._model.lowering import check_owners, condensed, strategy_layout
 from .._model.players import Operator
 from .._native.region import natively
 from .._runtime.compiler import compiled
+from .._runtime.kinks import lifting_if_needed
 from .._runtime.task import Task
 from .._solution import Report, format_tree, is_concrete
 from .._solvers.accelerated import AcceleratedALM
 from .._solvers.base import check_count
+from .._transforms.tracing import is_transformed
 from .response import Context, as_key
 
 _SEARCH = AcceleratedALM(restarts=0)  # Another start would lead to another valley.
@@ -120,8 +122,9 @@ def verify(
         True
     """
     check_count(search, "search", 0)
-    task, key = Task.of(game, x, params, _SEARCH, tol), as_key(key)
-    verdict = _verify(task, int(search), key)
+    task, key = Task.of(game, x, params, _SEARCH, tol, is_transformed()), as_key(key)
+    run = partial(_verify, search=int(search), key=key)
+    verdict = lifting_if_needed(run, task, lambda found: found.is_equilibrium)
     if is_concrete(verdict) and not np.asarray(verdict.is_equilibrium):
         check_owners(*for_functions((task.game, task.x0, task.params)))
     return verdict
@@ -157,7 +160,7 @@ def best_response(
         >>> print(found.strategy.round(3))
         [6. 5.]
     """
-    task = Task.of(game, x, params, _SEARCH, tol)
+    task = Task.of(game, x, params, _SEARCH, tol, is_transformed())
     check_count(search, "search", 0)
     if player not in keys(game.players):
         raise ValueError(f"There is no player {player!r}. The players are {keys(game.players)}.")
@@ -167,7 +170,8 @@ def best_response(
             "`verify` reports its natural residual."
         )
     position = keys(game.players).index(player)
-    return _best_response(task, position, int(search), as_key(key))
+    run = partial(_best_response, position=position, search=int(search), key=as_key(key))
+    return lifting_if_needed(run, task, lambda found: found.success)
 
 
 @compiled

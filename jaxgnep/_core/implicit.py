@@ -19,6 +19,7 @@ from .._transforms.tracing import is_traced
 from .active import ActiveSet
 from .linearization import KKT, first_known, reciprocal
 from .problem import Point, Problem
+from .rounding import Path, Smoothing, rounded, rounded_motion
 from .scales import Scales, measured
 
 T = TypeVar("T")
@@ -29,25 +30,32 @@ _BALANCING_SWEEPS = 3  # They mend a length that is far off, which would look li
 
 
 def differentiable(
-    recipe: Recipe, point: Point, success: Bool[Array, ""], shaped: T, shape: Callable[[Point], T]
+    recipe: Recipe,
+    point: Point,
+    success: Bool[Array, ""],
+    shaped: T,
+    shape: Callable[[Point], T],
+    corners: Smoothing | Path | None = None,
 ) -> T:
     """`shaped`, which is `shape(point)`, with the derivative of a solution of `recipe()`.
 
-    That is zero unless `success`.
+    That is zero unless `success`. With a `Smoothing` it is the rounded game's. A `Path` says that
+    `point` is already a solution of that game.
     """
     # What is not traced stays out of the rule's arguments, so that it is still known there.
     traced, known = eqx.partition(recipe, is_traced)
-    return with_tangent((point, shaped), (traced, success), partial(_tangent, known, shape))[1]
+    causes = traced, success, constant(corners)
+    return with_tangent((point, shaped), causes, partial(_tangent, known, shape))[1]
 
 
 def _tangent(
     known: PyTree,
     shape: Callable[[Point], T],
     value: tuple[Point, T],
-    causes: tuple[PyTree, Bool[Array, ""]],
+    causes: tuple[PyTree, Bool[Array, ""], Smoothing | Path | None],
     moves: PyTree,
 ) -> tuple[Point, T]:
-    (point, _), (traced, success) = value, causes
+    (point, _), (traced, success, corners) = value, causes
 
     # A failed member may hold NaN, and zero times NaN is NaN. Selecting is safe, and doing so on
     # both sides serves both modes, before a batch's cotangents are summed.
@@ -56,8 +64,16 @@ def _tangent(
 
     def tangents() -> tuple[Point, T]:
         recipe = eqx.combine(_frozen_unless(success, traced), known)
-        motion = unless_failed(_motion(recipe, point, unless_failed(moves[0]), success))
-        return motion, eqx.filter_jvp(shape, (point,), (motion,))[1]
+        at, path, pushed = point, corners, unless_failed(moves[0])
+        if isinstance(path, Smoothing):
+            at, path = rounded(constant(recipe)(), constant(point), path)
+            at = differentiable(recipe, at, success, at, lambda same: same, path)
+        motion = unless_failed(
+            _motion(recipe, at, pushed, success)
+            if path is None
+            else rounded_motion(recipe, at, pushed, path)
+        )
+        return motion, eqx.filter_jvp(shape, (at,), (motion,))[1]
 
     with jax.default_matmul_precision("highest"):
         return natively("derivative", tangents)

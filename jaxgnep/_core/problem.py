@@ -29,6 +29,14 @@ class Values(NamedTuple):
     constraints: Float[Array, " m"]
 
 
+class Kinks(eqx.Module):
+    """The corners of a problem's functions, which `LiftedProblem` gives auxiliary variables."""
+
+    @abc.abstractmethod
+    def pieces(self, x: Float[Array, " n"]) -> Float[Array, " k"]:
+        """Numbers of at most one in size, which jump where `x` crosses a corner."""
+
+
 class Problem(eqx.Module):
     """A game with `n` variables, `m` constraints besides the bounds, and `players` players.
 
@@ -44,6 +52,8 @@ class Problem(eqx.Module):
     rows: Partition
     is_operator: Bool[Array, " n"] | None  # Its function is no gradient. None if there is none.
     is_bystander: Bool[Array, " n"] | None  # Its player is known to have no objective. Likewise.
+    kinks: Kinks | None  # Those that its functions hide from the solver.
+    auxiliary: int = eqx.field(static=True)  # The last so many variables, each a group, are theirs.
     dense_limit: DenseLimit = eqx.field(static=True)
     has_upper: bool = eqx.field(static=True)  # If not, the solvers can skip some work.
 
@@ -68,6 +78,10 @@ class Problem(eqx.Module):
     @property
     def is_fixed(self) -> Bool[Array, " n"]:
         return self.lower == self.upper
+
+    @property
+    def is_auxiliary(self) -> Bool[Array, " n"]:
+        return jnp.arange(self.lower.size) >= self.lower.size - self.auxiliary
 
     @property
     def is_valid(self) -> Bool[Array, ""]:

@@ -127,8 +127,9 @@ def mean_costs(
     if problem.is_bystander is not None:
         costs = jnp.where(problem.is_bystander, 0, costs)
     means = problem.variables.mean(costs)
-    means = first_known(means, first_known(means.max(), 1.0))
-    shared = jnp.mean(means * problem.weights, keepdims=True)
+    players = slice(means.size - problem.auxiliary)  # A kink's condition is no cost.
+    means = first_known(means, first_known(means[players].max(), 1.0))
+    shared = jnp.mean((means * problem.weights)[players], keepdims=True)
     return problem.variables.spread(means), problem.rows.spread(jnp.concatenate([means, shared]))
 
 

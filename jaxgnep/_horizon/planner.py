@@ -122,7 +122,7 @@ class Planner:
             task = replace(task, params=_like_the_first(params, task))
         memory = memory._replace(moment=memory.moment._replace(states=states))
         self._task, (self._memory, tick) = task, _tick(read(self._game, task), memory)
-        announce_failure(tick.solution, throw=False)
+        announce_failure(tick.solution, False, task.game)
         return tick
 
     def reset(self) -> None:

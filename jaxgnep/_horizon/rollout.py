@@ -91,7 +91,7 @@ def receding_horizon(
     check_functions(("t", "params"), schedule=schedule)
     task = Task.checked(game, x0, params, solver, tol)
     task = (keyed_by_identity if plant or schedule else read)(game, task)
-    return announce_failure(_roll(task, int(steps), plant, schedule), throw)
+    return announce_failure(_roll(task, int(steps), plant, schedule), throw, task.game)
 
 
 @compiled

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
@@ -14,8 +15,8 @@ from .._model.data import as_arrays
 from .._model.game import Game
 from .._model.objects import Plain
 from .._runtime.reading import identity_of
-from .._runtime.task import check_game
-from .._solution import Solution
+from .._runtime.task import check_game, check_smoothing
+from .._solution import Solution, is_concrete
 from .._solvers.accelerated import AcceleratedALM
 from .._solvers.alm import ALM
 from .._transforms.tracing import is_traced
@@ -67,10 +68,11 @@ def fit(
     solver: ALM | AcceleratedALM | None = None,
     tol: ArrayLike | None = None,
     progress: bool = False,
+    smoothing: ArrayLike | None = None,
 ) -> Fit:
     """Minimise a loss of the equilibrium over `params`, in compiled steps with warm starts.
 
-    Warns if any solve failed.
+    Warns if any solve failed, and without `smoothing`, of parameters that never got a gradient.
 
     Args:
         game: The `Game`.
@@ -91,6 +93,8 @@ def fit(
         solver: As in `solve`.
         tol: As in `solve`.
         progress: Show a progress bar.
+        smoothing: As in `solve`, but the loss is that of the rounded game too. It fades to
+            nothing by 70% of the steps, and only the steps after that can give the best.
 
     Returns:
         A `Fit`.
@@ -105,12 +109,14 @@ def fit(
     if not isinstance(steps, int | np.integer) or steps < 1:
         raise ValueError(f"`steps` must be a positive integer, but is {steps!r}.")
     check_game(game)
+    check_smoothing(smoothing)
+    amount = None if smoothing is None else jnp.asarray(smoothing, float)
     weights, rest, low, high = divide(params, lower, upper, frozen)
     data = None if data is None else as_observations(data)
     given = as_arrays(game, "game", keep_ranges=True), as_arrays(x0, "x0")
     fixed = jax.tree.map(Plain.of, rest)
     training = Training(
-        *given, fixed, loss, data, encode, low, high, solver, tol, identity_of(game)
+        *given, fixed, loss, data, encode, low, high, solver, tol, amount, identity_of(game)
     )
 
     state, advance = begin(training, optimizer, weights, int(steps))
@@ -124,5 +130,28 @@ def fit(
     if not is_traced(state.failures) and np.any(np.asarray(state.failures)):
         message = f"{state.failures.sum()} solves failed and gave no gradient. See `Fit.failures`."
         warnings.warn(message, RuntimeWarning, stacklevel=2)
+    elif smoothing is None and is_concrete(state.had_gradient):
+        _warn_of_the_stuck(state.had_gradient, low, high)
     weights, solution, _ = state.best
     return Fit(eqx.combine(weights, rest), state.losses, state.failures, solution)
+
+
+def _warn_of_the_stuck(had_gradient: PyTree, lower: PyTree, upper: PyTree) -> None:
+    """Equal bounds say that an entry is meant to stay."""
+    stuck = jax.tree.map(
+        lambda had, *ends: ~np.asarray(had) & np.not_equal(*ends), had_gradient, lower, upper
+    )
+    names = [
+        f"params{jax.tree_util.keystr(path)}"
+        + f" ({flags.sum()} of {flags.size})" * (flags.size > 1)
+        for path, flags in jax.tree.leaves_with_path(stuck)
+        if flags.any()
+    ]
+    if names:
+        warnings.warn(
+            f"These never got a gradient: {', '.join(names)}. A player that a bound or a kink holds "
+            "does not answer to a small change, and `smoothing=1e-2` sees past that. If the loss "
+            "does not depend on them, mark them as `frozen`.",
+            RuntimeWarning,
+            stacklevel=3,
+        )

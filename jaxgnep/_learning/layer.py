@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike, PyTree
 from .._model.data import as_arrays
 from .._model.game import Game
 from .._runtime.solve import solve
+from .._runtime.task import check_smoothing
 from .._solution import Solution
 from .._solvers.accelerated import AcceleratedALM
 from .._solvers.alm import ALM
@@ -31,6 +32,7 @@ class EquilibriumLayer(eqx.Module):
             else is passed as the pair `(params, features)`.
         solver: As in `solve`.
         tol: As in `solve`.
+        smoothing: As in `solve`.
 
     Examples:
         >>> layer = gn.EquilibriumLayer(game, x0, {"cost": jnp.array([4.0, 5.0])})
@@ -51,11 +53,13 @@ class EquilibriumLayer(eqx.Module):
         *,
         solver: ALM | AcceleratedALM | None = None,
         tol: ArrayLike | None = None,
+        smoothing: ArrayLike | None = None,
     ) -> None:
         if not callable(encode):
             raise TypeError("`encode` must be a function of (params, features).")
+        check_smoothing(smoothing)
         self.params = as_arrays(params, "params", keep_ranges=True)
-        self._solve = partial(_solve_encoded, game, x0, encode, solver, tol)
+        self._solve = partial(_solve_encoded, game, x0, encode, solver, tol, smoothing=smoothing)
 
     def __call__(self, features: PyTree, x0: PyTree = None, *, key: Any = None) -> Solution:
         """Solve the game for one example.
@@ -80,6 +84,7 @@ def _solve_encoded(
     params: PyTree,
     features: PyTree,
     start: PyTree,
+    smoothing: ArrayLike | None = None,
 ) -> Solution:
     start = x0 if start is None else start
-    return solve(game, start, encode(params, features), solver=solver, tol=tol)
+    return solve(game, start, encode(params, features), solver=solver, tol=tol, smoothing=smoothing)

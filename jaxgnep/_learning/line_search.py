@@ -78,15 +78,15 @@ def state_after_a_search(optimizer: optax.GradientTransformation, weights: PyTre
     return state if calls else None
 
 
-def remembering_the_last(evaluate: Callable[[PyTree, Any], T]) -> Callable[[PyTree, Any], T]:
+def remembering_the_last(evaluate: Callable[..., T]) -> Callable[..., T]:
     """A line search mostly ends at the last weights that it tried, where the next step begins."""
     last: tuple[bytes, Any, T] | None = None
 
-    def call(weights: PyTree, starts: Any) -> T:
+    def call(weights: PyTree, starts: Any, *same: Any) -> T:
         nonlocal last
         key = _key(weights)
         if last is None or last[0] != key or last[1] is not starts:
-            last = key, starts, evaluate(weights, starts)
+            last = key, starts, evaluate(weights, starts, *same)
         return last[2]
 
     return call

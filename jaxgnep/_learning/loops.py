@@ -11,7 +11,13 @@ from jaxtyping import ArrayLike, PyTree
 
 from .._runtime.compiler import compiled
 from .._transforms.tracing import is_transformed
-from .line_search import remembering_the_last, state_after_a_search, update, update_from_the_host
+from .line_search import (
+    Slope,
+    remembering_the_last,
+    state_after_a_search,
+    update,
+    update_from_the_host,
+)
 from .training import State, Training
 
 # It takes the steps numbered from the first integer up to, but not including, the second.
@@ -29,7 +35,9 @@ def begin(
     if later is None or is_transformed():
         return state, partial(_in_one_program, training, optimizer)
     state = state._replace(optimizer=jax.tree.map(_typed_like, later, state.optimizer))
-    evaluate = remembering_the_last(partial(_evaluate, training))
+    evaluate: Callable = partial(_evaluate, training)
+    # With a smoothing, each step has another loss.
+    evaluate = remembering_the_last(evaluate) if training.smoothing is None else evaluate
     return state, partial(_from_the_host, evaluate, training, optimizer)
 
 
@@ -44,10 +52,11 @@ def _in_one_program(
     training: Training, optimizer: Any, state: State, start: ArrayLike, stop: ArrayLike
 ) -> State:
     def step(k: ArrayLike, old: State) -> State:
-        found = training.evaluate(old.weights, old.starts)
+        smoothing = training.smoothing_at(k, old)
+        found = training.evaluate(old.weights, old.starts, smoothing)
 
         def value_fn(weights: PyTree) -> jax.Array:
-            return training.value(weights, found.starts)[0]
+            return training.value(weights, found.starts, smoothing)[0]
 
         return training.after(
             k, old, found, update(optimizer, old.optimizer, old.weights, found.slope, value_fn)
@@ -60,8 +69,13 @@ def _from_the_host(
     evaluate: Callable, training: Training, optimizer: Any, state: State, start: int, stop: int
 ) -> State:
     def step(k: int, old: State) -> State:
-        found = evaluate(old.weights, old.starts)
-        asked = old.optimizer, old.weights, found.slope, lambda w: evaluate(w, found.starts).slope
+        smoothing = training.smoothing_at(k, old)
+        found = evaluate(old.weights, old.starts, smoothing)
+
+        def slope(weights: PyTree) -> Slope:
+            return evaluate(weights, found.starts, smoothing).slope
+
+        asked = old.optimizer, old.weights, found.slope, slope
         if k + 1 < len(old.losses):
             updated = update_from_the_host(optimizer, *asked)
         else:  # The last step only records, and any update will do.

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
+from .._core.rounding import Smoothing
 from .._model.game import Game
 from .._model.objects import unwrapped
 from .._runtime.compiler import compiled
@@ -18,6 +19,8 @@ from .._solution import Solution
 from .._solvers.base import Solver
 from .encoding import Encode
 from .line_search import Slope, Update
+
+_FADES, _ENDS = 0.3, 0.7  # The parts of the steps after which the smoothing does.
 
 
 class State(NamedTuple):
@@ -29,6 +32,8 @@ class State(NamedTuple):
     starts: Solution  # Each observation's last successful solve, or else its first start.
     losses: Float[Array, " steps+1"]
     failures: Int[Array, " steps+1"]
+    had_gradient: PyTree  # For each entry of the weights, at any step.
+    costs: Float[Array, "..."] | None  # That the smoothing is a part of: those of the first guess.
 
 
 class Evaluation(NamedTuple):
@@ -50,6 +55,7 @@ class Training(eqx.Module):
     upper: PyTree
     solver: Solver | None
     tol: ArrayLike | None
+    smoothing: ArrayLike | None
     identity: object = eqx.field(static=True)  # Of the game, so that a new one is read afresh.
 
     def begin(self, optimizer: optax.GradientTransformation, weights: PyTree, steps: int) -> State:
@@ -61,23 +67,37 @@ class Training(eqx.Module):
             is_warm = jnp.array(isinstance(self.x0, Solution))
             return replace(lowered.solution(lowered.record()), success=is_warm)
 
+        def costs(observation: PyTree) -> Array:
+            return Lowered(self._task(self.x0, self._params(weights, observation))).costs()
+
         weights = self._project(weights)
         starts = self._for_each(blank)
-        value, _ = eqx.filter_eval_shape(_mean_loss, self, weights, starts)
+        sizes = None if self.smoothing is None else self._for_each(costs)
+        smoothing = self._smoothing(jnp.int32(0), steps, sizes)
+        value, _ = eqx.filter_eval_shape(_mean_loss, self, weights, starts, smoothing)
         history = jnp.zeros(steps + 1, value.dtype), jnp.zeros(steps + 1, jnp.int32)
         best = weights, starts, jnp.zeros((), int)
-        return State(weights, optimizer.init(weights), best, starts, *history)
+        none = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, bool), weights)
+        return State(weights, optimizer.init(weights), best, starts, *history, none, sizes)
 
-    def value(self, weights: PyTree, starts: Solution) -> tuple[Float[Array, ""], Solution]:
-        return _mean_loss(self, self._project(weights), starts)
+    def smoothing_at(self, k: ArrayLike, state: State) -> Smoothing | None:
+        return self._smoothing(k, len(state.losses) - 1, state.costs)
 
-    def evaluate(self, weights: PyTree, starts: Solution) -> Evaluation:
-        (value, found), gradient = jax.value_and_grad(self.value, has_aux=True)(weights, starts)
+    def value(
+        self, weights: PyTree, starts: Solution, smoothing: Smoothing | None
+    ) -> tuple[Float[Array, ""], Solution]:
+        return _mean_loss(self, self._project(weights), starts, smoothing)
+
+    def evaluate(
+        self, weights: PyTree, starts: Solution, smoothing: Smoothing | None
+    ) -> Evaluation:
+        with_gradient = jax.value_and_grad(self.value, has_aux=True)
+        (value, found), gradient = with_gradient(weights, starts, smoothing)
         return Evaluation((value, gradient), found, _where(found.success, found, starts))
 
     def after(self, k: ArrayLike, old: State, found: Evaluation, update: Update) -> State:
         """Step `k`, which `found` this at the old weights."""
-        (value, _), (updates, optimizer) = found.slope, update
+        (value, gradient), (updates, optimizer) = found.slope, update
         weights = self._project(optax.apply_updates(old.weights, updates))
         finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(weights)]).all()
         losses = old.losses.at[k].set(value)
@@ -87,16 +107,24 @@ class Training(eqx.Module):
         better = jnp.where(
             failures[k] == failures[rival], value <= losses[rival], failures[k] < failures[rival]
         )
+        if (then := self.smoothing_at(rival, old)) is not None:  # Its loss was another game's.
+            better |= then.amount > 0
         best = _where(better | (k == 0), (old.weights, found.solutions, k), old.best)
         weights, optimizer = _where(finite, (weights, optimizer), (old.weights, old.optimizer))
-        return State(weights, optimizer, best, found.starts, losses, failures)
+        had = jax.tree.map(lambda had, slope: had | (slope != 0), old.had_gradient, gradient)
+        return State(weights, optimizer, best, found.starts, losses, failures, had, old.costs)
 
-    def mean_loss(self, weights: PyTree, starts: Solution) -> tuple[Array, Solution]:
+    def mean_loss(
+        self, weights: PyTree, starts: Solution, smoothing: Smoothing | None
+    ) -> tuple[Array, Solution]:
         """Solve every observation, and average the loss over the solves that succeed."""
 
-        def one(observation: PyTree, start: Solution) -> tuple[Array, Solution]:
+        def one(
+            observation: PyTree, start: Solution, costs: Array | None
+        ) -> tuple[Array, Solution]:
             params = self._params(weights, observation)
-            solution = replace(self._task(start, params), is_warm=start.success).run()
+            task = replace(self._task(start, params), is_warm=start.success, shows_rounded=True)
+            solution = replace(task, smoothing=smoothing and smoothing._replace(costs=costs)).run()
             # A NaN in a failed member must not reach the gradient through the loss either.
             live, others = eqx.partition(params, eqx.is_inexact_array)
             live = _where(solution.success, live, jax.lax.stop_gradient(live))
@@ -105,9 +133,17 @@ class Training(eqx.Module):
                 raise ValueError(f"`loss` must return a scalar, but returned shape {value.shape}.")
             return jnp.where(solution.success, value, 0), solution
 
-        values, solutions = self._for_each(one, starts)
+        values, solutions = self._for_each(one, starts, smoothing and smoothing.costs)
         solved = solutions.success.sum(dtype=values.dtype)
         return jnp.where(solved > 0, values.sum() / jnp.maximum(solved, 1), jnp.nan), solutions
+
+    def _smoothing(self, k: ArrayLike, steps: int, costs: Array | None) -> Smoothing | None:
+        if self.smoothing is None or costs is None:
+            return None
+        left = (_ENDS - jnp.asarray(k, costs.dtype) / steps) / (_ENDS - _FADES)
+        return Smoothing(
+            jnp.asarray(self.smoothing, costs.dtype) * jnp.clip(left, 0, 1) ** 3, costs
+        )
 
     def _task(self, x0: PyTree, params: PyTree) -> Task:
         return Task.checked(self.game, x0, params, self.solver, self.tol).with_known_pattern()

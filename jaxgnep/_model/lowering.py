@@ -23,6 +23,7 @@ from .assembly import BlockProblem
 from .blocks import Block, Index, OperatorBlock, OwnersBlock, PlayerBlock, Traced
 from .checks import aim_of, blaming, check_aim, check_bounds, check_owner, check_weights
 from .game import Game, keys, label, like, with_bystanders
+from .kinked import KinkedFunction, KinkedFunctions, Weighting
 from .layout import Layout, Packing
 from .players import Bystander, Function, Operator, Owners, Population
 from .sparse import SparseProblem
@@ -35,6 +36,7 @@ class _Function(NamedTuple):
     shapes: PyTree
     axes: Axes = frozenset()  # Of a `shard_map`, along which its values differ.
     is_affine: bool = True
+    kinked: KinkedFunction | None = None
 
 
 class _IgnoreIndex(eqx.Module):
@@ -83,14 +85,21 @@ def call_every_function(game: Game, x0: PyTree, params: PyTree) -> None:
     lower_dense(game, x0, params)
 
 
-def lower_dense(game: Game, x0: PyTree, params: PyTree) -> tuple[BlockProblem, Layout]:
+def lower_dense(
+    game: Game, x0: PyTree, params: PyTree, weighting: Weighting | None = None
+) -> tuple[BlockProblem, Layout]:
     """`x0` has been through `as_strategies`, and gives only the shapes and the dtype."""
     layout = strategy_layout(game, x0)
     x, functions = layout.flatten(x0), list[_Function]()
 
-    def trace(function: Function | None, what: str, members: int | None = None) -> _Function:
-        functions.append(_trace(function, what, layout, x, members, params))
-        return functions[-1]
+    def trace(
+        function: Function | None, what: str, members: int | None = None, is_cost: bool = False
+    ) -> _Function:
+        found = _trace(function, what, layout, x, members, params, is_cost)
+        if weighting is not None and found.kinked is not None:
+            found = found._replace(call=weighting.next(found.kinked, x), kinked=None)
+        functions.append(found)
+        return found
 
     absent = [_Function(None, None)] * 2
     shared = [trace(game.shared_ineq, "`shared_ineq`"), trace(game.shared_eq, "`shared_eq`")]
@@ -98,7 +107,7 @@ def lower_dense(game: Game, x0: PyTree, params: PyTree) -> tuple[BlockProblem, L
     blocks, packings, start = list[Block](), [], 0
     for key, strategy in zip(keys(game.players), layout.strategies, strict=True):
         player, who, members = game.players[key], label(key), strategy.members
-        aim = trace(*aim_of(player, who), members)
+        aim = trace(*aim_of(player, who), members, not isinstance(player, Operator))
         check_aim(player, who, aim.shapes, x0[key])
         constraints = [
             trace(player.ineq, f"`ineq` of {who}", members),
@@ -141,6 +150,8 @@ def lower_dense(game: Game, x0: PyTree, params: PyTree) -> tuple[BlockProblem, L
         rows=Partition.of(Even(packing.count, packing.size) for packing in layout.constraints),
         is_operator=belong_to(Operator),
         is_bystander=belong_to(Bystander),
+        kinks=KinkedFunctions.of(function.kinked for function in functions),
+        auxiliary=0,
         dense_limit=DenseLimit(game.dense_limit),
         has_upper=any(game.players[key].upper is not None for key in keys(game.players)),
         blocks=tuple(blocks),
@@ -216,6 +227,7 @@ def _trace(
     x: Float[Array, " n"],
     members: int | None,
     params: PyTree,
+    is_cost: bool,
 ) -> _Function:
     if function is None:
         return _Function(None, None)
@@ -232,12 +244,14 @@ def _trace(
         return Packing.of(value).pack(value, x.dtype)
 
     index = None if members is None else jnp.arange(1)[0]
-    call, program = traced(flat, (x,), index)
-    if makes_a_ref(program):
+    call, closure = traced(flat, (x,), index)
+    if makes_a_ref(program := closure.program()):
         raise TypeError(
             f"{what} makes a ref, and JAX has no Hessians through refs. Use arrays and `.at[]`."
         )
-    return _Function(call, shapes, axes, is_affine(program))
+    return _Function(
+        call, shapes, axes, is_affine(program), KinkedFunction.of(closure, members, is_cost)
+    )
 
 
 def _check_real(value: PyTree, what: str) -> None:

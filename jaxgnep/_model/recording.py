@@ -4,7 +4,8 @@ Such a game holds no Python object of the user's. So games that trace alike are 
 of `jit`, and the floats that their functions closed over are among their leaves.
 """
 
-from collections.abc import Hashable
+import warnings
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -13,6 +14,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from .._program.flat import Program
+from .._program.kinks.finding import is_float
+from .._program.kinks.remarks import Remark, step_functions, unweighted_kinks
 from .._program.template import Template
 from .._transforms.tracing import is_traced
 from .data import as_arrays
@@ -28,6 +32,12 @@ class Call(NamedTuple):
     read: tuple[int, ...]  # The leaves of `params` that are traced.
     template: Template
     results: Any  # Their pytree's structure.
+
+    def variables(self, own: int) -> list[int]:
+        """The slots of the strategies, which follow so many of the function's `own` leaves."""
+        program = self.template.program
+        slots = program.inputs[own : len(program.inputs) - len(self.read)]
+        return [slot for slot in slots if is_float(program, slot)]
 
 
 @jax.tree_util.register_dataclass
@@ -50,6 +60,10 @@ class Recorded:
             for value, slot in zip(inputs, program.inputs, strict=True)
         ]
         return _results(call, call.template(self.values[k], inputs))
+
+    def unweighted_kinks(self) -> Iterator[Remark]:
+        for call in self.calls:
+            yield from unweighted_kinks(call.template.program, call.variables(len(self.own)))
 
 
 class Recorder:
@@ -87,7 +101,12 @@ class Recorder:
         template, values = Template.of(jaxpr, self._keeps_the_pattern)
         check_constants(template.program, [rest, leaves])
         self.values.append(values)
-        return Call(signature, read, template, jax.tree.structure(shapes))
+        call = Call(signature, read, template, jax.tree.structure(shapes))
+        # The template may be that of another function, with other lines.
+        if step_functions(template.program, call.variables(count := len(jax.tree.leaves(own)))):
+            for remark in step_functions(Program.of(jaxpr), call.variables(count)):
+                warnings.warn(str(remark), UserWarning, stacklevel=2)
+        return call
 
 
 def is_function(node: Any) -> bool:

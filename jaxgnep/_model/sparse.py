@@ -23,28 +23,47 @@ _SMALL = 100  # With fewer variables, either kind of matrix costs next to nothin
 _FULL = 0.25  # A sparse matrix with over this part of a dense one's entries is the slower.
 
 
-class SparseProblem(Problem):
-    inner: BlockProblem
+class SparseDerivatives(eqx.Module):
+    """The three blocks of a problem's Jacobian."""
+
     h: SparseDerivative
     b: SparseDerivative
     a: SparseDerivative
     structure: Structure = eqx.field(static=True)
 
     @staticmethod
-    def of(problem: BlockProblem) -> "SparseProblem":
+    def of(problem: Problem) -> "SparseDerivatives":
         most = int(problem.dense_limit.side**2)
         x, multipliers, _ = vary(problem.zeros(), varying_axes(problem.lower))
-        inner = replace(problem, blocks=tuple(sharing_work(b, x, most) for b in problem.blocks))
 
         def gradient(x: Array, multipliers: Array) -> Array:
-            return inner.evaluate(x, multipliers).gradient
+            return problem.evaluate(x, multipliers).gradient
 
         h = SparseDerivative.of(gradient, x, multipliers, most=most)
         b = SparseDerivative.of(lambda y, x: gradient(x, y), multipliers, x, most=most)
-        a = SparseDerivative.of(inner.constraints, x, most=most)
-        structure = Structure(h.graph, b.graph, a.graph)
-        _warn_if_full(structure)
-        return SparseProblem(**problem.frame(), inner=inner, h=h, b=b, a=a, structure=structure)
+        a = SparseDerivative.of(problem.constraints, x, most=most)
+        return SparseDerivatives(h, b, a, Structure(h.graph, b.graph, a.graph))
+
+    def at(
+        self, problem: Problem, x: Float[Array, " n"], multipliers: Float[Array, " m"]
+    ) -> SparseJacobian:
+        h, b, a, free = self.h(x, multipliers), self.b(multipliers, x), self.a(x), ~problem.is_fixed
+        counts = _starts_at(h, free) & _starts_at(h.transpose(), free)
+        h = replace(h, values=jnp.where(counts, h.values, 0))
+        b = replace(b, values=finite_unless(_starts_at(b.transpose(), free), b.values))
+        a = replace(a, values=finite_unless(_starts_at(a, free), a.values))
+        return SparseJacobian(problem.dense_limit, self.structure, h, b, a)
+
+
+class SparseProblem(Problem):
+    inner: BlockProblem
+    derivatives: SparseDerivatives
+
+    @staticmethod
+    def of(problem: BlockProblem) -> "SparseProblem":
+        derivatives = SparseDerivatives.of(inner := with_crowds(problem))
+        _warn_if_full(derivatives.structure)
+        return SparseProblem(**problem.frame(), inner=inner, derivatives=derivatives)
 
     def constraints(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
         return self.inner.constraints(x)
@@ -55,13 +74,13 @@ class SparseProblem(Problem):
     def linearize(
         self, x: Float[Array, " n"], multipliers: Float[Array, " m"]
     ) -> tuple[Values, Jacobian]:
-        h, b, a, free = self.h(x, multipliers), self.b(multipliers, x), self.a(x), ~self.is_fixed
-        counts = _starts_at(h, free) & _starts_at(h.transpose(), free)
-        h = replace(h, values=jnp.where(counts, h.values, 0))
-        b = replace(b, values=finite_unless(_starts_at(b.transpose(), free), b.values))
-        a = replace(a, values=finite_unless(_starts_at(a, free), a.values))
-        jacobian = SparseJacobian(self.dense_limit, self.structure, h, b, a)
-        return self.evaluate(x, multipliers), jacobian
+        return self.evaluate(x, multipliers), self.derivatives.at(self, x, multipliers)
+
+
+def with_crowds(problem: BlockProblem) -> BlockProblem:
+    most = int(problem.dense_limit.side**2)
+    x = vary(problem.zeros().x, varying_axes(problem.lower))
+    return replace(problem, blocks=tuple(sharing_work(b, x, most) for b in problem.blocks))
 
 
 def _starts_at(matrix: GraphMatrix, columns: Bool[Array, " n"]) -> Bool[Array, " edges"]:

@@ -19,23 +19,30 @@ def evaluate(
     instead: Callable[[Step], Run | None] = lambda step: None,
 ) -> list[Any]:
     """Both `constants` and `instead` reach into the programs that `open_programs` lists."""
-
-    def body(inner: Program) -> Run:
-        return lambda *operands: evaluate(inner, operands, constants, instead)
-
     values = {**program.constants, **constants.get(program, {})}
     values.update(zip(program.inputs, inputs, strict=True))
     for step in program.steps:
         operands = [values[slot] for slot in step.inputs]
-        scopes = source_info_util.current_name_stack() + step.source.name_stack
-        with source_info_util.user_context(step.source.traceback, name_stack=scopes):
-            if step.is_open:
-                bodies = [body(each.program) for each in step.bodies]
-                results = _TRACED_AGAIN[step.name](step.params, operands, *bodies)
-            else:
-                results = (instead(step) or step)(*operands)
+        results = run_step(step, operands, constants, instead)
         values.update(zip(step.outputs, results, strict=True))
     return [values[slot] for slot in program.outputs]
+
+
+def run_step(
+    step: Step,
+    operands: list[Any],
+    constants: Mapping[Program, Mapping[Slot, Any]] = {},
+    instead: Callable[[Step], Run | None] = lambda step: None,
+) -> Sequence[Any]:
+    def body(inner: Program) -> Run:
+        return lambda *operands: evaluate(inner, operands, constants, instead)
+
+    scopes = source_info_util.current_name_stack() + step.source.name_stack
+    with source_info_util.user_context(step.source.traceback, name_stack=scopes):
+        if not step.is_open:
+            return (instead(step) or step)(*operands)
+        bodies = [body(each.program) for each in step.bodies]
+        return _TRACED_AGAIN[step.name](step.params, operands, *bodies)
 
 
 def open_programs(program: Program) -> Iterator[Program]:

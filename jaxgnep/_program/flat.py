@@ -8,7 +8,7 @@ from weakref import WeakKeyDictionary
 
 from jax.extend.core import Literal
 
-from .sources import is_stopped_by_a_library
+from .sources import is_part_of_jax, is_stopped_by_a_library
 from .table import Equation, Jaxpr, Kind, Rule, look_up
 
 T = TypeVar("T")
@@ -103,8 +103,11 @@ class Program:
         self.types.append(kind)
         return len(self.types) - 1
 
-    def inline(self, jaxpr: Jaxpr, inputs: Sequence[Slot]) -> list[Slot]:
-        """Append the steps of `jaxpr`, and return the slots of its results."""
+    def inline(self, jaxpr: Jaxpr, inputs: Sequence[Slot], source: Any = None) -> list[Slot]:
+        """Append the steps of `jaxpr`, and return the slots of its results.
+
+        JAX traces each of its own functions once for all callers, so a call gives its `source`.
+        """
         body = _opened(jaxpr)
         slots = dict(zip(body.invars, inputs, strict=True))
         for variable, value in zip(body.constvars, getattr(jaxpr, "consts", ()), strict=True):
@@ -117,20 +120,23 @@ class Program:
             ]
 
         for equation in body.eqns:
-            results = self.add(equation, read(equation.invars))
+            results = self.add(equation, read(equation.invars), source)
             slots.update(zip(equation.outvars, results, strict=True))
         return read(body.outvars)
 
-    def add(self, equation: Equation, inputs: list[Slot]) -> list[Slot]:
+    def add(self, equation: Equation, inputs: list[Slot], source: Any = None) -> list[Slot]:
         rule, bodies = look_up(equation), tuple[Body, ...]()
+        if source is None or equation.primitive.name == "stop_gradient":  # See `Step.is_held`.
+            source = equation.source_info
         if isinstance(rule, Rule) and rule.bodies is not None:
             parts = rule.bodies(equation)
             if rule.kind is Kind.CALL and equation.primitive.name not in self.kept:
-                return self.inline(parts[0][0], inputs)
+                body = parts[0][0]
+                return self.inline(body, inputs, source if is_part_of_jax(body) else None)
             bodies = tuple(Body(Program.of(jaxpr, self.kept), given) for jaxpr, given in parts)
         outputs = [self.new_slot(variable.aval) for variable in equation.outvars]
         ends = tuple(inputs), tuple(outputs)
-        has_effects, source = bool(equation.effects), equation.source_info
+        has_effects = bool(equation.effects)
         self.steps.append(
             Step(equation.primitive, equation.params, *ends, rule, bodies, has_effects, source)
         )

@@ -18,6 +18,7 @@ from .closure import Closure
 from .evaluation import evaluate, open_programs
 from .flat import Program
 from .forward import with_forward_mode
+from .kinks.rewriting import without_squared_kinks
 
 Function = Callable[..., Any]
 
@@ -34,12 +35,12 @@ class Holding(eqx.Module):
         return self.moving(*arguments)
 
 
-def traced(function: Function, point: tuple, *rest: Any) -> tuple[Function, Program]:
-    """`function(*point, *rest)` as a pytree of the traced values that it reads, and its program."""
-    closure = Closure.of(function, *point, *rest)
+def traced(function: Function, point: tuple, *rest: Any) -> tuple[Function, Closure]:
+    """`function(*point, *rest)` as a pytree of the traced values that it reads, and as written."""
+    closure = _without_squared_kinks(Closure.of(function, *point, *rest), *point, *rest)
     program = closure.program()
     if not _holds(program):
-        return with_forward_mode(closure), program
+        return with_forward_mode(closure), closure
 
     def moving(*arguments: Any) -> PyTree:
         return closure.results.with_arrays(_evaluate(program, arguments, lambda value: value))
@@ -51,7 +52,7 @@ def traced(function: Function, point: tuple, *rest: Any) -> tuple[Function, Prog
         Closure.of(moving, *point, *rest),
         Closure.of(held, point, *point, *rest),
     )
-    return Holding(*map(with_forward_mode, parts)), program
+    return Holding(*map(with_forward_mode, parts)), closure
 
 
 def held_at(function: Function, *point: Any) -> Function:
@@ -65,6 +66,15 @@ def call_holding(function: Function, point: tuple, *arguments: PyTree) -> PyTree
     if not _holds(program := closure.program()):
         return closure(*arguments)
     return closure.results.with_arrays(_held_at(program, point, arguments))
+
+
+def _without_squared_kinks(closure: Closure, *arguments: PyTree) -> Closure:
+    smooth = without_squared_kinks(program := closure.program())
+
+    def call(*arguments: PyTree) -> PyTree:
+        return closure.results.with_arrays(evaluate(smooth, jax.tree.leaves(arguments)))
+
+    return closure if smooth is program else Closure.of(call, *arguments)
 
 
 def _holds(program: Program) -> bool:

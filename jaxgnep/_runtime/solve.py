@@ -13,7 +13,10 @@ from .._model.game import Game
 from .._model.lowering import check_values
 from .._solution import Solution, describe, is_concrete
 from .._solvers.base import Solver
+from .._stall import Stall, cause_of
+from .._transforms.tracing import is_transformed
 from .compiler import compiled
+from .kinks import all_hold, lifting_if_needed, remarks_on
 from .task import Task
 
 _run = compiled(Task.run)
@@ -29,6 +32,7 @@ def solve(
     throw: bool = False,
     history: bool = False,
     log: bool = False,
+    smoothing: ArrayLike | None = None,
 ) -> Solution:
     """Find a KKT point of a game, in one compiled program.
 
@@ -47,6 +51,8 @@ def solve(
             transformation gives a `RuntimeWarning`, and inside one shows only in `success`.
         history: Return each iterate's residuals in `Solution.history`.
         log: Print them as the solve runs.
+        smoothing: A number such as 1e-2, with no unit. The solution stays exact, and its derivative
+            is that of the game with its bounds, constraints and kinks rounded by so much.
 
     Returns:
         A `Solution`.
@@ -57,18 +63,19 @@ def solve(
         >>> print(jax.grad(lambda p: gn.solve(game, x0, p).x[0][0])(params)["cap"].round(3))
         0.5
     """
-    task = Task.of(game, x0, params, solver, tol)
-    solution = _run(replace(task, history=bool(history), log=bool(log)) if history or log else task)
-    if is_concrete(solution.success) and np.asarray(solution.success):
+    task = Task.of(game, x0, params, solver, tol, is_transformed() or bool(log), smoothing)
+    task = replace(task, history=bool(history), log=bool(log)) if history or log else task
+    solution = lifting_if_needed(_run, task, lambda found: found.success)
+    if all_hold(solution.success):
         return solution
     if is_concrete(solution):
         check_values(*for_functions((task.game, solution.x, task.params)))
-    return announce_failure(solution, throw)
+    return announce_failure(solution, throw, task.game)
 
 
-def announce_failure(solution: Any, throw: bool) -> Any:
+def announce_failure(solution: Any, throw: bool, game: Game) -> Any:
     """Warn or raise, on behalf of the entry point that calls this."""
-    if is_concrete(solution.success) and np.asarray(solution.success).all():
+    if all_hold(solution.success):
         return solution
     if not is_concrete(solution):
         return solution.status.error_if(solution, ~solution.success) if throw else solution
@@ -80,7 +87,9 @@ def announce_failure(solution: Any, throw: bool) -> Any:
         which = "The solve failed."
         if solution.success.ndim:
             which = f"{failed.size} of {solution.success.size} solves failed, first {failed[0]}."
+        message = f"{which} {describe(*first)}"
+        message += remarks_on(game) if cause_of(first[1].rho_max) == Stall.KINK else ""
         if throw:
-            raise RuntimeError(f"{which} {describe(*first)}")
-        warnings.warn(f"{which} {describe(*first)}", RuntimeWarning, stacklevel=3)
+            raise RuntimeError(message)
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
     return solution

@@ -4,7 +4,7 @@ import abc
 from collections.abc import Callable
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -137,6 +137,8 @@ class State(eqx.Module):
 
 class Method(eqx.Module):
     """A solver fitted to one problem."""
+
+    takes_kinks: ClassVar[bool] = False  # It ends at one, and then solves the lifted problem.
 
     @property
     @abc.abstractmethod

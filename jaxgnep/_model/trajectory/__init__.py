@@ -1,6 +1,7 @@
 """Games over time. Stored solutions look for `Trajectory` and `Rows` in this module."""
 
-from . import lowering as lowering  # These register their parts of a trajectory game.
+from . import lifting as lifting  # These register their parts of a trajectory game.
+from . import lowering as lowering
 from . import responses as responses
 from . import start as start
 from .agents import SharedState, Trajectory, TrajectoryPlayer, TrajectoryPopulation

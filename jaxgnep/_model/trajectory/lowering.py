@@ -30,14 +30,52 @@ from .statement import OneStage
 _ROUNDING = 1e-15
 
 
-class _ChainProblem(Problem):
+class Staged(eqx.Module):
+    """A problem as a sum of small ones, each over one stage's window."""
+
+    stage: Callable[[Array], Any]  # The small problem, of the stage's number.
+    origin: Float[Array, " carried"]
+    chain: Chain = eqx.field(static=True)
+    order: tuple[int, ...] = eqx.field(static=True)  # Where a window's entries are in that problem.
+
+    def each(self, function: Callable[..., Any], x: Array, *by_stage: Array) -> Any:
+        """`function(problem, its variables, ...)` at every stage."""
+
+        def at_stage(t: Array, window: Array, *rest: Array) -> Any:
+            return function(self.stage(t), window[np.argsort(self.order)], *rest)
+
+        times = jnp.arange(self.chain.variables.count)
+        return jax.vmap(at_stage)(times, self.chain.windows(x, self.origin), *by_stage)
+
+    def joined(self, values: Values) -> Values:
+        gradients = values.gradient[:, np.array(self.order)]
+        return Values(self.chain.add_up(gradients), self.chain.rows.join(values.constraints))
+
+    def linearize(
+        self, problem: Problem, x: Float[Array, " n"], multipliers: Float[Array, " m"]
+    ) -> tuple[Values, ChainJacobian]:
+        chain, order = self.chain, np.array(self.order)
+
+        def at_stage(small: Problem, x: Array, multipliers: Array, free: Array) -> tuple[Any, ...]:
+            values, jacobian = small.linearize(x, multipliers)
+            dense = DenseJacobian.of(jacobian, x.dtype)
+            return (
+                values,
+                jnp.where(free[:, None] & free[None], dense.h[order][:, order], 0),
+                finite_unless(free[:, None], dense.b[order]),
+                finite_unless(free, dense.a[:, order]),
+            )
+
+        by_stage = chain.rows.split(multipliers), chain.windows(~problem.is_fixed)
+        values, h, b, a = self.each(at_stage, x, *by_stage)
+        return self.joined(values), ChainJacobian(problem.dense_limit, h, b, a, chain)
+
+
+class ChainProblem(Problem):
     """Its values are those of the `whole` game, and its Jacobian is a sum over the stages."""
 
     whole: Problem
-    stage: Callable[[Array], Problem]  # Of the stage's number.
-    origin: Float[Array, " carried"]
-    chain: Chain = eqx.field(static=True)
-    order: tuple[int, ...] = eqx.field(static=True)  # Where a window's entries are in that game.
+    staged: Staged
 
     def constraints(self, x: Float[Array, " n"]) -> Float[Array, " m"]:
         return self.whole.constraints(x)
@@ -47,7 +85,7 @@ class _ChainProblem(Problem):
 
     def among_its_like(self, lengths: Float[Array, " n"]) -> Float[Array, " n"]:
         """A state that happens to begin or to end near zero is no smaller for that."""
-        stages, players = self.chain.variables, self.variables
+        stages, players = self.staged.chain.variables, self.variables
         table = stages.split(lengths)
         typical = stages.join(jnp.broadcast_to(jnp.median(table, 0, keepdims=True), table.shape))
         is_sound = typical > _ROUNDING * players.spread(players.max(typical))
@@ -57,27 +95,7 @@ class _ChainProblem(Problem):
     def linearize(
         self, x: Float[Array, " n"], multipliers: Float[Array, " m"]
     ) -> tuple[Values, ChainJacobian]:
-        chain, order = self.chain, np.array(self.order)
-
-        def at_stage(t: Array, window: Array, multipliers: Array, free: Array) -> tuple[Array, ...]:
-            values, jacobian = self.stage(t).linearize(window[np.argsort(order)], multipliers)
-            dense = DenseJacobian.of(jacobian, x.dtype)
-            return (
-                values.gradient[order],
-                values.constraints,
-                jnp.where(free[:, None] & free[None], dense.h[order][:, order], 0),
-                finite_unless(free[:, None], dense.b[order]),
-                finite_unless(free, dense.a[:, order]),
-            )
-
-        gradients, constraints, h, b, a = jax.vmap(at_stage)(
-            jnp.arange(chain.variables.count),
-            chain.windows(x, self.origin),
-            chain.rows.split(multipliers),
-            chain.windows(~self.is_fixed),
-        )
-        values = Values(chain.add_up(gradients), chain.rows.join(constraints))
-        return values, ChainJacobian(self.dense_limit, h, b, a, chain)
+        return self.staged.linearize(self, x, multipliers)
 
 
 @call_every_function.register
@@ -95,8 +113,8 @@ def _lower(game: TrajectoryGame, x0: PyTree, params: PyTree) -> tuple[Problem, L
     whole, layout = lower_dense(game, x0, params)
     agents, names = game.agents, keys(game.agents)
     horizon, dtype = x0[names[0]].states.shape[-2], whole.lower.dtype
-    first, now = origins(game, by_field(agents, x0)[1], params, dtype), at_stage(x0, 0)
-    window, layouts = like(agents, [(first[key], now[key]) for key in names]), []
+    window, layouts = first_window(game, x0, params, dtype), []
+    first, now = ({key: window[key][part] for key in names} for part in (0, 1))
 
     def stage(t: Array) -> Problem:
         small = Game(**plainly(game, OneStage(agents, t, horizon)), weights=game.weights)
@@ -127,15 +145,15 @@ def _lower(game: TrajectoryGame, x0: PyTree, params: PyTree) -> tuple[Problem, L
         _stages(horizon, layout.constraints, layouts[0].constraints),
         tuple(np.flatnonzero(is_carried).tolist()),
     )
-    problem = _ChainProblem(
-        **whole.frame(),
-        whole=whole,
-        stage=converted,
-        origin=layouts[0].flatten(window)[np.flatnonzero(~is_own)],
-        chain=chain,
-        order=tuple(np.argsort(is_own, kind="stable").tolist()),
-    )
-    return problem, layout
+    origin = layouts[0].flatten(window)[np.flatnonzero(~is_own)]
+    staged = Staged(converted, origin, chain, tuple(np.argsort(is_own, kind="stable").tolist()))
+    return ChainProblem(**whole.frame(), whole=whole, staged=staged), layout
+
+
+def first_window(game: TrajectoryGame, x0: PyTree, params: PyTree, dtype: Any) -> PyTree:
+    """The strategies of a game over one stage."""
+    first, now = origins(game, by_field(game.agents, x0)[1], params, dtype), at_stage(x0, 0)
+    return like(game.agents, [(first[key], now[key]) for key in keys(game.agents)])
 
 
 def _stages(horizon: int, whole: tuple[Packing, ...], one: tuple[Packing, ...]) -> Stages:

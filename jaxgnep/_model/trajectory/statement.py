@@ -94,6 +94,7 @@ class OneStage(Span):
 
     t: Array
     horizon: int
+    idle: PyTree = None  # States for a terminal function to read at the other stages.
 
     def each(
         self, function: Callable[[Stage], PyTree], x: PyTree, params: PyTree, remembers: list[Any]
@@ -104,7 +105,8 @@ class OneStage(Span):
     def last(self, function: Callable[[PyTree], PyTree], x: PyTree) -> PyTree:
         # Selecting the input too keeps a NaN of another stage out of the derivatives.
         is_last, (states, _) = self.t == self.horizon - 1, by_field(self.agents, self._part(x, 1))
-        states = jax.tree.map(lambda s: jnp.where(is_last, s, jax.lax.stop_gradient(s)), states)
+        idle = jax.lax.stop_gradient(states if self.idle is None else self.idle)
+        states = jax.tree.map(lambda s, other: jnp.where(is_last, s, other), states, idle)
         return jax.tree.map(lambda leaf: jnp.where(is_last, leaf, 0), function(states))
 
     def _part(self, x: PyTree, which: int) -> PyTree:

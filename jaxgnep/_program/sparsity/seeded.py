@@ -54,10 +54,10 @@ class SeededProgram(Program):
     def varies(self, step: Step) -> bool:
         return not self.varying.isdisjoint(step.inputs)
 
-    def add(self, equation: Equation, inputs: list[Slot]) -> list[Slot]:
+    def add(self, equation: Equation, inputs: list[Slot], source: Any = None) -> list[Slot]:
         """A branch or a sparse product that varies becomes steps whose entries can be followed."""
         if self.varying.isdisjoint(inputs):
-            return super().add(equation, inputs)
+            return super().add(equation, inputs, source)
         name, rule = equation.primitive.name, look_up(equation)
         if name == "cond" and isinstance(rule, Rule) and not equation.effects:
             branches = (self.inline(branch, inputs[1:]) for branch in equation.params["branches"])
@@ -65,7 +65,7 @@ class SeededProgram(Program):
             return [self._expand(jax.lax.select_n, [inputs[0], *each])[0] for each in cases]
         if name in _EXPANSIONS and (expansion := find(_EXPANSIONS[name])):
             return self._expand(partial(expansion, **equation.params), inputs)
-        outputs = super().add(equation, inputs)
+        outputs = super().add(equation, inputs, source)
         if isinstance(rule, str) or rule.kind is not Kind.CALL:
             self.varying.update(outputs)
         return outputs
@@ -94,7 +94,9 @@ class SeededProgram(Program):
         found = self.constants | dict(zip(computed, jax.jit(run)(read), strict=True))
         return {slot: np.asarray(found[slot]) for slot in wanted}
 
-    def _expand(self, function: Callable[..., Any], inputs: list[Slot]) -> list[Slot]:
+    def _expand(
+        self, function: Callable[..., Any], inputs: list[Slot], source: Any = None
+    ) -> list[Slot]:
         return self.inline(jax.make_jaxpr(function)(*(self.types[k] for k in inputs)), inputs)
 
 

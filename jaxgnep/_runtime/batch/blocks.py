@@ -26,7 +26,7 @@ def in_blocks(
     batched: Leaves, common: Leaves, size: int, chunk: int | None, mesh: Mesh, progress: bool
 ) -> Solution:
     """The results are NumPy arrays, unless the batch is one whole block on one device."""
-    needs = _needs(shapes_of(batched, 1), shapes_of(common), mesh)
+    needs = needs_of(batched, common, mesh)
     queues = mesh.size if needs.can_be_shared_out else 1
     if needs.native_work:
         cores = _CORES_OF_A_HOST if mesh.is_multi_process else usable_cores()
@@ -73,6 +73,10 @@ def in_blocks(
             parts += solved
             bar.update(sum(len(part.success) for part in solved))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+
+
+def needs_of(batched: Leaves, common: Leaves, mesh: Mesh) -> Needs:
+    return _needs(shapes_of(batched, 1), shapes_of(common), mesh)
 
 
 @compiled

@@ -1,6 +1,6 @@
 """A task whose arrays partly have a leading axis over the members of a batch."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import compress, islice, repeat
 from typing import Any
 
@@ -30,9 +30,20 @@ class Leaves:
     def with_rest(self, rest: "Leaves") -> Task:
         return jax.tree.unflatten(self.structure, eqx.combine(self.leaves, rest.leaves))
 
+    def lifting(self) -> "Leaves":
+        """Of the same task, which goes on at a kink."""
+        task = jax.tree.unflatten(self.structure, range(len(self.leaves)))
+        return Leaves(self.leaves, jax.tree.structure(replace(task, lifts=True)))
+
 
 def split(
-    game: Game, x0: PyTree, params: PyTree, in_axes: Any, solver: Solver | None, tol: Any
+    game: Game,
+    x0: PyTree,
+    params: PyTree,
+    in_axes: Any,
+    solver: Solver | None,
+    tol: Any,
+    smoothing: Any = None,
 ) -> tuple[Leaves, Leaves, int]:
     """The batched arrays, the rest, and the batch's size."""
     if not (isinstance(in_axes, tuple | list) and len(in_axes) == 2 and in_axes[0] in (0, None)):
@@ -40,7 +51,16 @@ def split(
             f"`in_axes` must be a pair, 0 or None for `x0` and then for `params`, not {in_axes!r}."
         )
     starts = in_axes[0] == 0
-    task = Task.checked(game, by_player(x0) if starts else x0, params, solver, tol, batched=starts)
+    task = Task.checked(
+        game,
+        by_player(x0) if starts else x0,
+        params,
+        solver,
+        tol,
+        starts,
+        lifts=False,
+        smoothing=smoothing,
+    )
     leaves, structure = jax.tree.flatten(task)
     counts = [part.num_leaves for part in structure.children()]  # type: ignore[attr-defined]
     marks = [False] * counts[0] + [starts] * (counts[1] + counts[2])  # The game, and the start.

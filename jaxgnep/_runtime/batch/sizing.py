@@ -43,6 +43,7 @@ class Needs:
     native_work: float | None  # Its operations, if the batch is native code.
     calls_lapack: bool  # In the user's own functions.
     can_be_shared_out: bool  # Among the devices of the mesh.
+    has_kinks: bool
     traced: set[Any] = field(default_factory=set)  # The blocks whose programs have been traced.
 
     @staticmethod
@@ -66,7 +67,7 @@ def _measure(member: Leaves, common: Leaves, mesh: AbstractMesh) -> Needs:
     problem, can_be_shared_out = lowered.problem, fits_shard_map(lowered.recipe, mesh)
     stored = nbytes(member) + 2 * nbytes(eqx.filter_eval_shape(lowered.record))
     if (can_be_shared_out or mesh.size <= 1) and (work := native_work(member, common)):
-        return Needs(stored, 0, 0, work, False, can_be_shared_out)
+        return Needs(stored, 0, 0, work, False, can_be_shared_out, lowered.has_kinks)
     x, multipliers, _ = on_the_mesh(problem.zeros())
     program, (_, jacobian), _ = eqx.filter_make_jaxpr(problem.linearize)(x, multipliers)
     vector, functions = nbytes((x, multipliers)), peak_bytes(program)
@@ -79,6 +80,7 @@ def _measure(member: Leaves, common: Leaves, mesh: AbstractMesh) -> Needs:
         native_work=None,
         calls_lapack=may_call_lapack(program),
         can_be_shared_out=can_be_shared_out,
+        has_kinks=lowered.has_kinks,
     )
 
 

@@ -14,8 +14,9 @@ from ..._solvers.base import Solver, check_count
 from ..._transforms.hardware import Hardware, building_for
 from ..._transforms.meshes import instead_of_the_set_mesh
 from ..._transforms.tracing import is_transformed
+from ..kinks import all_hold
 from ..solve import announce_failure
-from .blocks import in_blocks
+from .blocks import in_blocks, needs_of
 from .members import Leaves, split
 from .placement import place, put, traced_mesh
 from .spread import in_one_program
@@ -33,6 +34,7 @@ def solve_batch(
     chunk_size: int | None = None,
     devices: Sequence[Any] | None = None,
     progress: bool = False,
+    smoothing: ArrayLike | None = None,
 ) -> Solution:
     """Solve many games, and return what `jax.vmap` of `solve` would.
 
@@ -58,6 +60,7 @@ def solve_batch(
             outside a transformation all of `jax.devices()` do. With several hosts, every process
             must make the same call.
         progress: Show a progress bar. Inside a transformation there is none.
+        smoothing: As in `solve`.
 
     Returns:
         A `Solution` whose arrays have a leading axis over the games.
@@ -68,7 +71,7 @@ def solve_batch(
         [[4.5 3.5]
          [4.  4. ]]
     """
-    batched, common, size = split(game, x0, params, in_axes, solver, tol)
+    batched, common, size = split(game, x0, params, in_axes, solver, tol, smoothing)
     if devices is not None and not len(devices):
         raise ValueError("`devices` is empty.")
     if chunk_size is not None:
@@ -78,8 +81,10 @@ def solve_batch(
     if on_host:
         solution = _from_the_host(batched, common, size, chunk, devices, progress)
     else:
-        solution = _traced(batched, common, size, chunk, devices)
-    return announce_failure(solution, throw)
+        solution = _traced(batched.lifting(), common.lifting(), size, chunk, devices)
+    if all_hold(solution.success):
+        return solution
+    return announce_failure(solution, throw, batched.with_rest(common).game)
 
 
 def _traced(
@@ -103,5 +108,7 @@ def _from_the_host(
     mesh, home = place(batched, common, size, devices)
     with building_for(Hardware.current(mesh.devices.flat[0])), instead_of_the_set_mesh(mesh):
         solutions = in_blocks(batched, common, size, chunk, mesh, progress)
+        if not all_hold(solutions.success) and needs_of(batched, common, mesh).has_kinks:
+            solutions = in_blocks(batched.lifting(), common.lifting(), size, chunk, mesh, progress)
         is_placed = home is None and isinstance(solutions.success, jax.Array)
         return solutions if is_placed else jax.device_put(solutions, home)

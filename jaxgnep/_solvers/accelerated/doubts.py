@@ -10,6 +10,7 @@ from ..._core.linearization import KKT
 from ..._core.problem import Problem
 from ..._core.scales import Scales
 from ..._linalg.partition import halves
+from . import settings
 from .start import off_the_bounds, origin
 
 
@@ -27,6 +28,10 @@ class Curvature(NamedTuple):
     def at(kkt: KKT, scales: Scales) -> "Curvature":
         problem, found = kkt.problem, ActiveSet.at(kkt, scales)
         way = way_down(kkt, scales, found.active & ~found.weak)
+        if problem.auxiliary:  # The test has not seen the kinks that hold a player.
+            holds = problem.is_auxiliary & ~found.active[: way.size]
+            turn = jnp.abs(kkt.jacobian.times_h(way)) / kkt.absolute.times_h(jnp.abs(way))
+            way = jnp.where(jnp.any(holds & (turn > settings.NEGLIGIBLE)), 0, way)
         weak_bounds, weak_rows = halves(found.weak, way.size)
         meets_row = kkt.absolute.times_b(weak_rows.astype(way.dtype)) > 0
 
@@ -46,6 +51,7 @@ def flat_variables(kkt: KKT, scales: Scales) -> tuple[Int[Array, ""], Bool[Array
     problem, tol = kkt.problem, kkt.problem.precision.tol
     holds = problem.is_equality | (-kkt.values.constraints <= tol**0.5 * scales.constraints)
     is_flat = scales.objective + kkt.absolute.times_b(holds.astype(kkt.x.dtype)) == 0
+    is_flat &= ~problem.is_auxiliary
     start = off_the_bounds(problem, origin(problem), scales.lengths, True)
     distance = jnp.minimum(jnp.abs(kkt.x - origin(problem)), jnp.abs(kkt.x - start))
     is_away = is_flat & (distance > tol * scales.lengths) & ~problem.is_fixed

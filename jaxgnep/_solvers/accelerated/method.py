@@ -6,7 +6,7 @@ per pass than any other.
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -27,6 +27,7 @@ from .search import Trial
 from .stages import next_stage
 from .start import WarmStart, first_point
 from .stopping import Verdict
+from .zigzag import Zigzag
 
 _MAX_STEPS = 1000
 
@@ -74,10 +75,12 @@ class _State(State):
     gauge: Gauge
     attempt: Attempt
     restarts: Restarts
+    zigzag: Zigzag | None
     has_passed: Bool[Array, ""]  # The last iterate passed the stopping test.
 
 
 class _Method(Method):
+    takes_kinks: ClassVar[bool] = True
     max_steps: int = eqx.field(static=True)
     restarts: int = eqx.field(static=True)
     descends: bool = eqx.field(static=True)
@@ -96,6 +99,7 @@ class _Method(Method):
             gauge=Gauge.of(problem, jnp.ones_like(x)),
             attempt=Attempt.at(problem, x, start.multipliers, self.descends, self.restarts > 0),
             restarts=Restarts.none(problem),
+            zigzag=Zigzag.none(problem),
             has_passed=jnp.array(False),
         )
 
@@ -144,6 +148,13 @@ class _Method(Method):
             (past, record, attempt, no, no),
         )
         has_ended |= is_solved
+        zigzag = state.zigzag and state.zigzag.after(kkt)
+        if zigzag is not None:  # The lifted problem takes over.
+            gives_up = has_failed & (past.obstruction == Stall.KINK)
+            gives_up |= zigzag.persists & ~verdict.passes & ~is_solved
+            past = past.noting(False, jnp.where(gives_up, jnp.int32(Stall.KINK), 0))
+            record = record.explain(gives_up, Status.stalled)
+            has_ended, again = has_ended | gives_up, again & ~gives_up
 
         advances = is_live & is_accepted & ~is_over & ~has_ended  # 7. Find a direction.
         attempt = when_any(advances, lambda: with_direction(attempt, trial, advances), attempt)
@@ -152,7 +163,7 @@ class _Method(Method):
         done = (has_ended & ~again) | (record.stats.inner_steps >= self.max_steps)
         is_unchecked = done & ~(has_ended & ~again) & (past.flat > 0)
         record = _finished(record.revoke(is_unchecked, Status.step_limit), done, past)
-        return _State(record, state.warm, gauge, attempt, past, verdict.passes & ~has_ended)
+        return _State(record, state.warm, gauge, attempt, past, zigzag, verdict.passes & ~has_ended)
 
     def _test(
         self, state: _State, trial: Trial, gauge: Gauge, is_accepted: Condition, is_over: Condition

@@ -54,6 +54,10 @@ DEADLOCK = 2e-3  # Players are in one if they press against obstacles with this 
 FLATNESS = 10.0  # Times the error: the most of their curvature that interior steps leave out.
 PERTURBATION = 1e-2  # Without it, players who meet head-on would never choose a side.
 
+# Kinks
+MEMORY = 0.85  # The part of a kink's count of crossings that is left after a pass.
+CROSSINGS = 2.7  # A higher count is a zigzag: four crossings in about six passes.
+
 # Stopping
 STAGNATION = 0.9  # Steps beyond `tol` go on while each leaves less than this part of the error.
 SHARPNESS = 10.0  # A scaled gradient that leaves its tangent so many times the move has a kink.
