@@ -15,9 +15,9 @@ from jaxtyping import Array, Float, PyTree
 from .._linalg.jacobian import Jacobian, LinearMap, NewtonSystem
 from .._linalg.partition import halves
 from .._transforms.control import constant, fori_loop
-from .linearization import KKT
+from .linearization import KKT, reciprocal
 from .problem import Point, Problem
-from .scales import measured
+from .scales import Scales, measured
 
 Pairs = Float[Array, "2 n+m"]  # For each unknown's lower bound, and for its upper one.
 
@@ -41,16 +41,28 @@ class Path(NamedTuple):
 
 
 def costs_at(problem: Problem, point: Point) -> Float[Array, " n+m"]:
-    """What a large move of each unknown costs."""
-    _, scales = measured(KKT(problem, problem.inside(point.x, 0.0), point.multipliers))
-    return scales.unknowns * scales.equations
+    kkt = KKT(problem, problem.inside(point.x, 0.0), point.multipliers)
+    return _costs(kkt, measured(kkt)[1])
+
+
+def _costs(kkt: KKT, scales: Scales) -> Float[Array, " n+m"]:
+    """What a large move of each unknown costs.
+
+    A variable on a bound has no size of its own. It is as long as it must be to match the others'
+    terms in the equations that it enters, if its constants happen to say less.
+    """
+    absolute, problem = kkt.absolute, kkt.problem
+    terms = absolute.times_h(jnp.where(problem.is_fixed, 0, jnp.minimum(jnp.abs(kkt.x), kkt.gap)))
+    matching = reciprocal(absolute.transpose().times_h(reciprocal(terms)))
+    lengths = jnp.fmax(scales.lengths, jnp.minimum(matching, problem.upper - problem.lower))
+    return jnp.append(lengths, scales.multipliers) * scales.equations
 
 
 def rounded(problem: Problem, point: Point, smoothing: Smoothing) -> tuple[Point, Path]:
     """From a solution, by primal-dual Newton steps."""
     kkt, n = KKT(problem, point.x, point.multipliers), point.x.size
     _, scales = measured(kkt, point.bound_multipliers != 0)
-    costs = scales.unknowns * scales.equations if smoothing.costs is None else smoothing.costs
+    costs = _costs(kkt, scales) if smoothing.costs is None else smoothing.costs
     product = jnp.maximum(smoothing.amount, problem.precision.eps**2) * costs
     gaps, signs = _gaps(problem, kkt.unknowns), _signs(costs)
     exists = jnp.isfinite(gaps) & _is_free(problem)[None]
@@ -61,10 +73,10 @@ def rounded(problem: Problem, point: Point, smoothing: Smoothing) -> tuple[Point
     lead, least = jnp.where(exists, gaps - ratio * forces, 1), ratio * product[None]
     root = jnp.hypot(lead, 2 * jnp.sqrt(least))
     slacks = jnp.where(lead > 0, (root + lead) / 2, 2 * least / (root - lead))
-    moves = jnp.where(exists, jnp.minimum(slacks - gaps, gaps[::-1] / 4), 0)
-    move = jnp.sum(signs * moves, axis=0)
-    slacks = jnp.where(gaps > slacks / 2, gaps + signs * move[None], slacks)
-    slacks = jnp.where(exists, jnp.minimum(slacks, gaps + gaps[::-1] / 4), 1)
+    slacks = jnp.minimum(slacks, (gaps[0] + gaps[1])[None] / 2)
+    is_nearer = exists & jnp.stack([gaps[0] <= gaps[1], gaps[1] < gaps[0]])
+    move = jnp.sum(signs * (slacks - gaps), axis=0, where=is_nearer)
+    slacks = jnp.where(is_nearer, slacks, jnp.where(exists, gaps + signs * move[None], 1))
     duals = jnp.where(exists, product[None] / slacks, 0)
 
     def step(_: Array, now: tuple[Array, Path]) -> tuple[Array, Path]:

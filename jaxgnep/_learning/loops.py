@@ -25,6 +25,7 @@ Advance = Callable[[State, Any, Any], State]
 
 _begin, _after = compiled(Training.begin), compiled(Training.after)
 _evaluate = compiled(Training.evaluate)
+_smoothing_at = compiled(Training.smoothing_at)
 
 
 def begin(
@@ -33,7 +34,7 @@ def begin(
     later = state_after_a_search(optimizer, weights)
     state = _begin(training, optimizer, weights, steps)
     if later is None or is_transformed():
-        return state, partial(_in_one_program, training, optimizer)
+        return state, partial(_in_one_program, training, optimizer, later is not None)
     state = state._replace(optimizer=jax.tree.map(_typed_like, later, state.optimizer))
     evaluate: Callable = partial(_evaluate, training)
     # With a smoothing, each step has another loss.
@@ -49,10 +50,12 @@ def _typed_like(later: jax.ShapeDtypeStruct, first: Any) -> Any:
 
 @compiled
 def _in_one_program(
-    training: Training, optimizer: Any, state: State, start: ArrayLike, stop: ArrayLike
+    training: Training, optimizer: Any, searches: bool, state: State, start: ArrayLike, stop: ArrayLike
 ) -> State:
     def step(k: ArrayLike, old: State) -> State:
         smoothing = training.smoothing_at(k, old)
+        if smoothing is not None and not searches:
+            old = training.renewed(k, optimizer, old)
         found = training.evaluate(old.weights, old.starts, smoothing)
 
         def value_fn(weights: PyTree) -> jax.Array:
@@ -69,7 +72,8 @@ def _from_the_host(
     evaluate: Callable, training: Training, optimizer: Any, state: State, start: int, stop: int
 ) -> State:
     def step(k: int, old: State) -> State:
-        smoothing = training.smoothing_at(k, old)
+        is_exact = training.smoothing is None
+        smoothing = None if is_exact else _smoothing_at(training, np.asarray(k), old)
         found = evaluate(old.weights, old.starts, smoothing)
 
         def slope(weights: PyTree) -> Slope:

@@ -20,7 +20,8 @@ from .._solvers.base import Solver
 from .encoding import Encode
 from .line_search import Slope, Update
 
-_FADES, _ENDS = 0.3, 0.7  # The parts of the steps after which the smoothing does.
+# The part of the smoothing in each tenth of the steps.
+_FADING = 1.0, 1.0, 0.3, 0.1, 0.03, 0.01, 0.003, 0.0, 0.0, 0.0
 
 
 class State(NamedTuple):
@@ -33,7 +34,6 @@ class State(NamedTuple):
     losses: Float[Array, " steps+1"]
     failures: Int[Array, " steps+1"]
     had_gradient: PyTree  # For each entry of the weights, at any step.
-    costs: Float[Array, "..."] | None  # That the smoothing is a part of: those of the first guess.
 
 
 class Evaluation(NamedTuple):
@@ -55,7 +55,7 @@ class Training(eqx.Module):
     upper: PyTree
     solver: Solver | None
     tol: ArrayLike | None
-    smoothing: ArrayLike | None
+    smoothing: Float[Array, ""] | None
     identity: object = eqx.field(static=True)  # Of the game, so that a new one is read afresh.
 
     def begin(self, optimizer: optax.GradientTransformation, weights: PyTree, steps: int) -> State:
@@ -67,21 +67,40 @@ class Training(eqx.Module):
             is_warm = jnp.array(isinstance(self.x0, Solution))
             return replace(lowered.solution(lowered.record()), success=is_warm)
 
-        def costs(observation: PyTree) -> Array:
-            return Lowered(self._task(self.x0, self._params(weights, observation))).costs()
-
         weights = self._project(weights)
         starts = self._for_each(blank)
-        sizes = None if self.smoothing is None else self._for_each(costs)
-        smoothing = self._smoothing(jnp.int32(0), steps, sizes)
-        value, _ = eqx.filter_eval_shape(_mean_loss, self, weights, starts, smoothing)
+        value, _ = eqx.filter_eval_shape(_mean_loss, self, weights, starts, None)
         history = jnp.zeros(steps + 1, value.dtype), jnp.zeros(steps + 1, jnp.int32)
         best = weights, starts, jnp.zeros((), int)
         none = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, bool), weights)
-        return State(weights, optimizer.init(weights), best, starts, *history, none, sizes)
+        return State(weights, optimizer.init(weights), best, starts, *history, none)
 
     def smoothing_at(self, k: ArrayLike, state: State) -> Smoothing | None:
-        return self._smoothing(k, len(state.losses) - 1, state.costs)
+        """Its costs are those before the step, so that a line search has one loss to go down."""
+        if self.smoothing is None:
+            return None
+
+        def costs(observation: PyTree, start: Solution) -> Array:
+            return Lowered(self._task(start, self._params(state.weights, observation))).costs()
+
+        return Smoothing(self.smoothing * _left(k, state), self._for_each(costs, state.starts))
+
+    def renewed(self, k: ArrayLike, optimizer: optax.GradientTransformation, state: State) -> State:
+        """The optimiser begins each stage of the smoothing afresh, though its schedules go on.
+
+        One such as Adam would otherwise divide the faint gradient beyond a bound by a past one.
+        """
+
+        def renew(old: Any, new: Any) -> Any:
+            if hasattr(old, "hyperparams"):
+                return old._replace(inner_state=all_of(old.inner_state, new.inner_state))
+            return old if _is_a_schedule(old) else jnp.where(begins, new, old).astype(old.dtype)
+
+        def all_of(old: Any, new: Any) -> Any:
+            return jax.tree.map(renew, old, new, is_leaf=_is_a_schedule)
+
+        begins = (_stage(k, state) > _stage(k - 1, state)) & (_left(k, state) > 0)
+        return state._replace(optimizer=all_of(state.optimizer, optimizer.init(state.weights)))
 
     def value(
         self, weights: PyTree, starts: Solution, smoothing: Smoothing | None
@@ -107,12 +126,12 @@ class Training(eqx.Module):
         better = jnp.where(
             failures[k] == failures[rival], value <= losses[rival], failures[k] < failures[rival]
         )
-        if (then := self.smoothing_at(rival, old)) is not None:  # Its loss was another game's.
-            better |= then.amount > 0
+        if self.smoothing is not None:
+            better |= _left(rival, old) > 0  # Its loss was another game's.
         best = _where(better | (k == 0), (old.weights, found.solutions, k), old.best)
         weights, optimizer = _where(finite, (weights, optimizer), (old.weights, old.optimizer))
         had = jax.tree.map(lambda had, slope: had | (slope != 0), old.had_gradient, gradient)
-        return State(weights, optimizer, best, found.starts, losses, failures, had, old.costs)
+        return State(weights, optimizer, best, found.starts, losses, failures, had)
 
     def mean_loss(
         self, weights: PyTree, starts: Solution, smoothing: Smoothing | None
@@ -137,14 +156,6 @@ class Training(eqx.Module):
         solved = solutions.success.sum(dtype=values.dtype)
         return jnp.where(solved > 0, values.sum() / jnp.maximum(solved, 1), jnp.nan), solutions
 
-    def _smoothing(self, k: ArrayLike, steps: int, costs: Array | None) -> Smoothing | None:
-        if self.smoothing is None or costs is None:
-            return None
-        left = (_ENDS - jnp.asarray(k, costs.dtype) / steps) / (_ENDS - _FADES)
-        return Smoothing(
-            jnp.asarray(self.smoothing, costs.dtype) * jnp.clip(left, 0, 1) ** 3, costs
-        )
-
     def _task(self, x0: PyTree, params: PyTree) -> Task:
         return Task.checked(self.game, x0, params, self.solver, self.tol).with_known_pattern()
 
@@ -163,6 +174,18 @@ class Training(eqx.Module):
 
 
 _mean_loss = compiled(Training.mean_loss)  # So that all its uses share one trace.
+
+
+def _stage(k: ArrayLike, state: State) -> Int[Array, ""]:
+    return jnp.minimum(len(_FADING) * jnp.asarray(k) // (len(state.losses) - 1), len(_FADING) - 1)
+
+
+def _left(k: ArrayLike, state: State) -> Float[Array, ""]:
+    return jnp.array(_FADING)[_stage(k, state)]
+
+
+def _is_a_schedule(node: Any) -> bool:
+    return isinstance(node, optax.ScaleByScheduleState) or hasattr(node, "hyperparams")
 
 
 def _where(condition: Bool[Array, "..."], if_true: PyTree, if_false: PyTree) -> PyTree:
