@@ -11,6 +11,7 @@ from ._analysis.starts import random_starts
 from ._analysis.verify import BestResponse, Verification, best_response, verify
 from ._feedback import Feedback, feedback_gains
 from ._horizon import Planner, Rollout, Tick, receding_horizon, shift_plan
+from ._learning.design.design import Design, design
 from ._learning.fit import Fit, fit
 from ._learning.layer import EquilibriumLayer
 from ._model.aggregative import AggregativeGame
@@ -35,6 +36,7 @@ from ._solvers.alm import ALM
 
 _exporting.register_statuses()
 _exporting.register(Solution, Multipliers, Residuals, Stats, History, Trajectory, _Rows, Rollout)
+_exporting.register(Design)
 _exporting.register(BestResponse, ErrorBound, Feedback, Monotonicity, Sensitivity, Verification)
 
 __all__ = [
@@ -42,6 +44,7 @@ __all__ = [
     "AcceleratedALM",
     "AggregativeGame",
     "BestResponse",
+    "Design",
     "Equilibria",
     "EquilibriumLayer",
     "ErrorBound",
@@ -74,6 +77,7 @@ __all__ = [
     "Verification",
     "best_response",
     "constraint_qualifications",
+    "design",
     "diagnose",
     "error_bound",
     "feasibility_game",

@@ -32,6 +32,11 @@ class Values(NamedTuple):
 class Kinks(eqx.Module):
     """The corners of a problem's functions, which `LiftedProblem` gives auxiliary variables."""
 
+    @property
+    @abc.abstractmethod
+    def size(self) -> int:
+        """The number `k` of those variables."""
+
     @abc.abstractmethod
     def pieces(self, x: Float[Array, " n"]) -> Float[Array, " k"]:
         """Numbers of at most one in size, which jump where `x` crosses a corner."""

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._model.data import as_arrays
+from .._transforms.tracing import is_traced
 
 
 class Parameters(NamedTuple):
@@ -30,17 +31,20 @@ def divide(params: PyTree, lower: PyTree, upper: PyTree, frozen: PyTree) -> Para
     trained = jax.tree.map(
         lambda leaf, still: eqx.is_inexact_array(leaf) and not _as_flag(still),
         params,
-        _for_each_leaf(frozen, params, False, "frozen"),
+        for_each_leaf(frozen, params, False, "frozen"),
     )
     weights, rest = eqx.partition(params, trained)
     if not jax.tree.leaves(weights):
-        raise ValueError("`params` has nothing to train: it needs floats that are not frozen.")
+        raise ValueError(
+            "`params` has nothing to train or choose: it needs floats that are not frozen."
+        )
     low, high = [
-        eqx.filter(_for_each_leaf(bound, params, default, name), trained)
+        eqx.filter(for_each_leaf(bound, params, default, name), trained)
         for bound, default, name in [(lower, -np.inf, "lower"), (upper, np.inf, "upper")]
     ]
     if any(
-        np.any(np.greater(*pair)) for pair in zip(*map(jax.tree.leaves, (low, high)), strict=True)
+        not any(map(is_traced, pair)) and np.any(np.greater(*pair))
+        for pair in zip(*map(jax.tree.leaves, (low, high)), strict=True)
     ):
         raise ValueError("A bound on `params` has lower > upper.")
     return Parameters(weights, rest, low, high)
@@ -61,7 +65,7 @@ def _as_flag(value: Any) -> bool:
     return bool(value)
 
 
-def _for_each_leaf(spec: PyTree, tree: PyTree, default: Any, name: str) -> PyTree:
+def for_each_leaf(spec: PyTree, tree: PyTree, default: Any, name: str) -> PyTree:
     """Expand `spec`, the argument called `name`, to one value for each leaf of `tree`.
 
     A number stands for a whole branch, and whatever `spec` leaves out gets `default`.
@@ -73,9 +77,9 @@ def _for_each_leaf(spec: PyTree, tree: PyTree, default: Any, name: str) -> PyTre
     if isinstance(spec, dict) and isinstance(tree, dict):
         if unknown := set(spec) - set(tree):
             raise ValueError(f"`{name}` names {sorted(unknown)}, which `params` does not have.")
-        return {key: _for_each_leaf(spec.get(key), tree[key], default, name) for key in tree}
+        return {key: for_each_leaf(spec.get(key), tree[key], default, name) for key in tree}
     if callable(spec) and not isinstance(spec, eqx.Module):
         return default
     branches, structure = eqx.tree_flatten_one_level(tree)
     pairs = zip(structure.flatten_up_to(spec), branches, strict=True)
-    return structure.unflatten(_for_each_leaf(*pair, default, name) for pair in pairs)
+    return structure.unflatten(for_each_leaf(*pair, default, name) for pair in pairs)

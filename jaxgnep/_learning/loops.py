@@ -50,7 +50,12 @@ def _typed_like(later: jax.ShapeDtypeStruct, first: Any) -> Any:
 
 @compiled
 def _in_one_program(
-    training: Training, optimizer: Any, searches: bool, state: State, start: ArrayLike, stop: ArrayLike
+    training: Training,
+    optimizer: Any,
+    searches: bool,
+    state: State,
+    start: ArrayLike,
+    stop: ArrayLike,
 ) -> State:
     def step(k: ArrayLike, old: State) -> State:
         smoothing = training.smoothing_at(k, old)

@@ -105,6 +105,10 @@ class KinkedFunctions(Kinks):
     def box(self) -> Box:
         return Box.joined([function.box for function in self.functions])
 
+    @property
+    def size(self) -> int:
+        return self.box.size
+
     def zeros(self, x: Float[Array, " n"]) -> Auxiliary:
         return vary(jnp.zeros(self.box.size, x.dtype), varying_axes(x))
 

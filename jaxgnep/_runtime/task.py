@@ -228,6 +228,15 @@ class Lowered:
     def solution(self, record: Record) -> Solution:
         return self._completed(*self._unpacked(record))
 
+    def differentiated(self, solution: Solution) -> Solution:
+        """A `solution` that is also the start, with its derivative."""
+        if not self.has_kinks:
+            return self._with_derivative(self.recipe, self.start(), solution)
+        recipe = self._lifted()
+        record, is_fixed = self._on_the_kinks(recipe, self.record(), solution.success)
+        fixing = Partial(_fixing, recipe, is_fixed, record.point.x)
+        return self._with_derivative(fixing, record.point, solution)
+
     def _loop(self, method: Method, skip: Any, interrupt: Interrupt | None) -> Record:
         # Built anew, so that native code knows its constants.
         problem, record = constant(self.recipe)(), self.record()

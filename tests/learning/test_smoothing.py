@@ -32,7 +32,9 @@ def rounded_slope(q, kappa):
 @pytest.mark.parametrize("q", [3.0, -0.5])
 def test_the_closed_form(game, q):
     """κ is the smoothing times a cost of the game's own size, which one slope shows."""
-    cost = brentq(lambda c: rounded_slope(q, 1e-4 * c) - slope(game, q, 1e-4), 0.1 * q * q, 9 * q * q)
+    cost = brentq(
+        lambda c: rounded_slope(q, 1e-4 * c) - slope(game, q, 1e-4), 0.1 * q * q, 9 * q * q
+    )
     for smoothing in (1e-1, 1e-2, 1e-3, 1e-8):
         assert_close(slope(game, q, smoothing), rounded_slope(q, smoothing * cost), 1e-6)
     assert_close(gn.solve(game, [1.0], q, smoothing=0.1).x, max(-q, 0), 1e-12)
@@ -97,7 +99,11 @@ def test_every_structure_has_the_same_rounded_derivative():
         return own * (costs[i] - 20 + total + own)
 
     population = [gn.Population(lambda x, i, p: loss(x[0][i], x[0].sum(), i, p), lower=0.0)]
-    games = gn.Game(population), gn.Game(population, sparse=True), gn.AggregativeGame(loss, lower=0.0)
+    games = (
+        gn.Game(population),
+        gn.Game(population, sparse=True),
+        gn.AggregativeGame(loss, lower=0.0),
+    )
     dense, *others = (
         jax.grad(lambda p, game=game: gn.solve(game, [np.ones(3)], p, smoothing=1e-2).x[0][2])(
             np.array([2.0, 5.0, 19.0])
@@ -130,7 +136,12 @@ FIRMS = gn.Game(
 
 def fitted(guess, optimizer, steps, **options):
     chokes = np.linspace(60, 130, 24)
-    seen = gn.solve_batch(FIRMS, [np.ones(5)], {"cost": COSTS, "choke": chokes}, in_axes=(None, {"cost": None, "choke": 0}))
+    seen = gn.solve_batch(
+        FIRMS,
+        [np.ones(5)],
+        {"cost": COSTS, "choke": chokes},
+        in_axes=(None, {"cost": None, "choke": 0}),
+    )
     return gn.fit(
         FIRMS,
         [np.ones(5)],

@@ -1,9 +1,7 @@
 """Noticing that the iterates cross a kink again and again, as they do if a solution lies on it."""
 
-from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -20,8 +18,8 @@ class Zigzag(NamedTuple):
     def none(problem: Problem) -> "Zigzag | None":
         if problem.kinks is None:
             return None
-        like = jax.eval_shape(partial(problem.kinks.pieces, problem.lower))
-        return Zigzag(jnp.full(like.shape, jnp.nan, like.dtype), jnp.zeros(like.shape, like.dtype))
+        zeros = jnp.zeros(problem.kinks.size, problem.lower.dtype)
+        return Zigzag(zeros + jnp.nan, zeros)
 
     def after(self, kkt: KKT) -> "Zigzag":
         assert kkt.problem.kinks is not None

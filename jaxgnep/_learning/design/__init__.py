@@ -1,0 +1,1 @@
+"""A leader who chooses a game's parameters, knowing how its players will follow."""
