@@ -42,10 +42,10 @@ class Path(NamedTuple):
 
 def costs_at(problem: Problem, point: Point) -> Float[Array, " n+m"]:
     kkt = KKT(problem, problem.inside(point.x, 0.0), point.multipliers)
-    return costs_of(kkt, measured(kkt)[1])
+    return _costs(kkt, measured(kkt)[1])
 
 
-def costs_of(kkt: KKT, scales: Scales) -> Float[Array, " n+m"]:
+def _costs(kkt: KKT, scales: Scales) -> Float[Array, " n+m"]:
     """What a large move of each unknown costs.
 
     A variable on a bound has no size of its own. It is as long as it must be to match the others'
@@ -62,7 +62,7 @@ def rounded(problem: Problem, point: Point, smoothing: Smoothing) -> tuple[Point
     """From a solution, by primal-dual Newton steps."""
     kkt, n = KKT(problem, point.x, point.multipliers), point.x.size
     _, scales = measured(kkt, point.bound_multipliers != 0)
-    costs = costs_of(kkt, scales) if smoothing.costs is None else smoothing.costs
+    costs = _costs(kkt, scales) if smoothing.costs is None else smoothing.costs
     product = jnp.maximum(smoothing.amount, problem.precision.eps**2) * costs
     gaps, signs = _gaps(problem, kkt.unknowns), _signs(costs)
     exists = jnp.isfinite(gaps) & _is_free(problem)[None]

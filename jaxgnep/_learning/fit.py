@@ -150,8 +150,8 @@ def _warn_of_the_stuck(had_gradient: PyTree, lower: PyTree, upper: PyTree) -> No
     if names:
         warnings.warn(
             f"These never got a gradient: {', '.join(names)}. A player that a bound or a kink "
-            "holds does not answer to a small change, and `smoothing=1e-2` sees past that. If the loss "
-            "does not depend on them, mark them as `frozen`.",
+            "holds does not answer to a small change, and `smoothing=1e-2` sees past that. If "
+            "the loss does not depend on them, mark them as `frozen`.",
             RuntimeWarning,
             stacklevel=3,
         )

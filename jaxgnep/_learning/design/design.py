@@ -10,12 +10,14 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 from tqdm import tqdm
 
+from ..._analysis.response import each_member
 from ..._analysis.verify import verify
 from ..._model.checks import check_function, check_functions
 from ..._model.data import as_arrays
 from ..._model.game import Game
 from ..._model.inputs import working_dtype
 from ..._model.objects import Plain
+from ..._model.responses import member_of
 from ..._runtime.compiler import compiled
 from ..._runtime.reading import identity_of
 from ..._runtime.task import check_game
@@ -165,18 +167,24 @@ def design(
 
 
 def _each(function: Any, leader: Leader, batch: PyTree) -> Any:
-    """A lone guess compiles faster without `vmap`."""
-    if len(jax.tree.leaves(batch)[0]) > 1:
-        return jax.vmap(lambda member: function(leader, member))(batch)
-    found = function(leader, jax.tree.map(lambda leaf: leaf[0], batch))
-    return jax.tree.map(lambda leaf: leaf[None], found)
+    count = len(jax.tree.leaves(batch)[0])
+    return each_member(lambda k: function(leader, member_of(batch, k)), count)
 
 
 _compiled = compiled(_each)
 
 
+@compiled
+def _begin(leader: Leader, starts: PyTree) -> Round:
+    """Each guess with each first penalty."""
+    once = _each(rounds.before_the_first, leader, starts)
+    penalties = jnp.concatenate([factor * once.penalty for factor in rounds.FIRST_PENALTIES])
+    copies = jax.tree.map(lambda leaf: jnp.concatenate([leaf] * len(rounds.FIRST_PENALTIES)), once)
+    return copies._replace(penalty=penalties)
+
+
 def _with_progress(leader: Leader, starts: PyTree, progress: bool) -> Round:
-    now = _compiled(rounds.before_the_first, leader, starts)
+    now = _begin(leader, starts)
     with tqdm(total=ROUNDS, unit="round", disable=not progress) as bar:
         while not np.all(now.is_over):
             now = _compiled(rounds.after, leader, now)
@@ -186,7 +194,7 @@ def _with_progress(leader: Leader, starts: PyTree, progress: bool) -> Round:
 
 
 def _in_one_program(leader: Leader, starts: PyTree, _: bool) -> Round:
-    first = _compiled(rounds.before_the_first, leader, starts)
+    first = _begin(leader, starts)
     return constant(
         jax.lax.while_loop(
             lambda now: ~now.is_over.all(), lambda now: _compiled(rounds.after, leader, now), first

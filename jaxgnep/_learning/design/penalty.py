@@ -15,8 +15,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from ..._core.lifted import LiftedProblem
 from ..._core.linearization import KKT
 from ..._core.problem import Point, Problem
-from ..._core.rounding import costs_of
-from ..._core.scales import measured
+from ..._core.scales import Scales, mean_costs, measured
 from ..._linalg.partition import halves
 from ..._model.checks import blaming
 from ..._model.game import Game
@@ -145,7 +144,8 @@ def first_unknowns(leader: Leader, choice: PyTree, solution: Solution) -> tuple[
     point = point._replace(x=problem.inside(point.x, 0.0))
     kkt = KKT(sized, point.x, point.multipliers)
     scales = measured(kkt, point.bound_multipliers != 0)[1]
-    units = costs_of(kkt, scales) / scales.equations
+    # So the products add up to each follower's duality gap, over its own cost.
+    units = jnp.append(*mean_costs(sized, _costs(kkt, scales))) / scales.equations
 
     def width(choice: PyTree) -> Array:
         other = leader.conditions(choice)
@@ -160,6 +160,15 @@ def first_unknowns(leader: Leader, choice: PyTree, solution: Solution) -> tuple[
     bounds = has_lower, has_upper, is_fixed, problem.is_equality
     frame = Frame(units, scales.equations, *bounds, widths)
     return frame, _scaled(problem, frame, choice, point, kkt)
+
+
+def _costs(kkt: KKT, scales: Scales) -> Float[Array, " n"]:
+    """Those at stake in the solution, unless a player does nothing there."""
+    players, forces = kkt.problem.variables, kkt.absolute.times_b(jnp.abs(kkt.multipliers))
+    terms = jnp.abs(kkt.objective_gradient) + kkt.absolute.times_h(jnp.abs(kkt.x)) + forces
+    actual, typical = terms * jnp.abs(kkt.x), scales.gradient * scales.lengths
+    is_idle = players.sum(actual) <= kkt.problem.precision.tol * players.sum(typical)
+    return jnp.where(players.spread(is_idle), typical, actual)
 
 
 def _scaled(problem: Problem, frame: Frame, choice: PyTree, point: Point, kkt: KKT) -> Unknowns:

@@ -17,8 +17,11 @@ from .leader import Leader
 from .penalty import Frame, Penalised, Unknowns, first_unknowns
 
 ROUNDS = 14
-_FIRST_PENALTY = 1.0  # In the objective's slope along the followers' unknowns.
+# In the objective's slope along the followers' unknowns. The low one lets the leader first ignore
+# the followers' interests, which crosses flat ground. The high one keeps it near its guess.
+FIRST_PENALTIES = 1e-2, 30.0
 _GROWTH = 10.0
+_NUDGE = 1e-2  # In lengths.
 _SOLVER = AcceleratedALM(max_steps=400, restarts=2)
 
 
@@ -38,10 +41,11 @@ class Round(NamedTuple):
 
 
 def before_the_first(leader: Leader, choice: PyTree) -> Round:
+    """Its penalty is still to be multiplied by one of `FIRST_PENALTIES`."""
     followers = leader.task(choice).run()
     frame, unknowns = first_unknowns(leader, choice, followers)
     penalised = Penalised.of(leader, frame, followers, choice)
-    penalty = _FIRST_PENALTY / _GROWTH * _slope(penalised, unknowns)
+    penalty = _slope(penalised, unknowns) / _GROWTH
     lowered = _lowered(penalised, penalty, [unknowns])
     x, multipliers = lowered.layout.unflatten_point(lowered.start())
     blank = replace(followers, x=x, multipliers=multipliers, success=jnp.array(False))
@@ -119,7 +123,7 @@ def _slope(penalised: Penalised, unknowns: Unknowns) -> Float[Array, ""]:
         return sizes.sum() / jnp.maximum(jnp.sum(sizes > 0, dtype=sizes.dtype), 1)
 
     here = unknowns._replace(choice=None)
-    inward = jnp.where(penalised.frame.has_upper & (here.places > 0.5), -0.5, 0.5)
+    inward = jnp.where(penalised.frame.has_upper & (here.places > 0.5), -_NUDGE, _NUDGE)
     moved = here._replace(places=here.places + inward.astype(widths.dtype) / jnp.maximum(widths, 1))
     size = jnp.abs(value(here)).astype(widths.dtype)
     return first_known(jnp.maximum(slope(here), slope(moved)), first_known(size, 1.0))
