@@ -43,7 +43,7 @@ package: $(VENV)/core
 # For a part: make bench SECTIONS="batch scaling" RUNS=5
 # For the models on public data: make bench SECTIONS=real REAL=path/to/their/folder
 bench: $(VENV)/bench
-	$(BIN)/python benchmarks/run.py $(SECTIONS) $(if $(TABLES),--tables $(TABLES)) \
+	PYTHONPATH=tests $(BIN)/python benchmarks/run.py $(SECTIONS) $(if $(TABLES),--tables $(TABLES)) \
 		$(if $(REAL),--real $(REAL)) $(if $(RUNS),--runs $(RUNS))
 
 # For a part: make scoreboard FAMILIES="faults paper/collection". TABLES and REAL are as above.

@@ -16,6 +16,8 @@ import batches
 import driving
 import first_calls
 import jax
+import kinks
+import leading
 import lowerings
 import measure
 import numpy as np
@@ -49,6 +51,9 @@ def _sections(folder: Path | None, tables: str | None) -> Sections:
         "rebuilding": rebuilding.in_a_loop,
         "day": partial(sparse_models.day, folder),
         "potentials": partial(potentials.against_peers, folder),
+        "tolls": partial(leading.tolls, folder),
+        "leaders": leading.against_nashopt,
+        "kinks": kinks.costs,
         "cars": partial(sparse_models.cars, folder),
         "lattice": sparse_models.lattice,
         "lane-change": structures.lane_changes,

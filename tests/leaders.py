@@ -3,6 +3,7 @@
 They come by way of the collections MacMPEC and BOLIB. Each is the arguments of `design`.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -21,16 +22,14 @@ class Bilevel(NamedTuple):
     accuracy: float = 1e-5
 
     def design(self, **more):
-        def of_solution(function):
-            return lambda solution, p: function(solution.x[0], p)
-
-        options = {k: of_solution(v) if callable(v) else v for k, v in self.options.items()}
-        arguments = self.game, [self.y0], self.params, _cached(self.objective, of_solution)
+        options = {k: _of_solution(v) if callable(v) else v for k, v in self.options.items()}
+        arguments = self.game, [self.y0], self.params, _of_solution(self.objective)
         return gn.design(*arguments, **(options | more))
 
 
-def _cached(function, wrap, known={}):  # noqa: B006
-    return known.setdefault(function, wrap(function))
+@cache  # So that a second call compiles nothing.
+def _of_solution(function):
+    return lambda solution, p: function(solution.x[0], p)
 
 
 def follower(cost, ineq=None, **bounds):
@@ -93,7 +92,6 @@ PROBLEMS = {
         lambda y, x: (x - 3) ** 2 + (y - 2) ** 2,
         {"lower": 0.0, "upper": 8.0, "guesses": 8},
     ),
-    # These have linear followers, or are not in the family that the method was chosen on.
     "Bard, linear": Bilevel(
         -12,
         follower(

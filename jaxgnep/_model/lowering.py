@@ -25,7 +25,7 @@ from .checks import aim_of, blaming, check_aim, check_bounds, check_owner, check
 from .game import Game, keys, label, like, with_bystanders
 from .kinked import KinkedFunction, KinkedFunctions, Weighting
 from .layout import Layout, Packing
-from .players import Bystander, Function, Operator, Owners, Population
+from .players import Bystander, Function, Operator, Owners, Population, Stationary
 from .sparse import SparseProblem
 
 
@@ -137,7 +137,7 @@ def lower_dense(
     variables = Partition.of(block.run for block in blocks)
     axes = varying_axes((x, lower, upper, weights, variables)).union(*(f.axes for f in functions))
 
-    def belong_to(kind: type) -> Bool[Array, " n"] | None:
+    def belong_to(kind: Any) -> Bool[Array, " n"] | None:
         are = [isinstance(game.players[key], kind) for key in keys(game.players)]
         return jnp.asarray(np.repeat(are, [block.size for block in blocks])) if any(are) else None
 
@@ -148,7 +148,7 @@ def lower_dense(
         weights=weights,
         variables=variables,
         rows=Partition.of(Even(packing.count, packing.size) for packing in layout.constraints),
-        is_operator=belong_to(Operator),
+        is_operator=belong_to(Operator | Stationary),
         is_bystander=belong_to(Bystander),
         kinks=KinkedFunctions.of(function.kinked for function in functions),
         auxiliary=0,

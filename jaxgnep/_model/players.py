@@ -42,6 +42,10 @@ class Bystander(Player):
     """A player whose constraints leave it no choice. It needs neither a start nor a weight."""
 
 
+class Stationary(Player):
+    """A player for whom any stationary point will do, so that its curvature is never tested."""
+
+
 class Population(_Minimiser):
     """Many players of one shape, written once and traced once.
 

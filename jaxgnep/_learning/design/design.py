@@ -13,7 +13,7 @@ from tqdm import tqdm
 from ..._analysis.response import each_member
 from ..._analysis.verify import verify
 from ..._model.checks import check_function, check_functions
-from ..._model.data import as_arrays
+from ..._model.data import as_arrays, with_static_indices
 from ..._model.game import Game
 from ..._model.inputs import working_dtype
 from ..._model.objects import Plain
@@ -151,7 +151,9 @@ def design(
     choice = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), parameters.weights)
     starts = constant(all_guesses(parameters._replace(weights=choice), guesses))
     fixed, bounds = jax.tree.map(Plain.of, parameters.rest), (parameters.lower, parameters.upper)
-    given = as_arrays(game, "game", keep_ranges=True), x0, fixed, objective, ineq, eq
+    # Large followers make a sparse problem, whose pattern depends on the index arrays.
+    known, fixed = with_static_indices((as_arrays(game, "game", keep_ranges=True), fixed))
+    given = known, x0, fixed, objective, ineq, eq
     leader = Leader(*given, *bounds, solver, tol, identity_of(game))
 
     search_all = _in_one_program if is_transformed() else _with_progress

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
@@ -14,7 +13,6 @@ from ..._model.data import for_functions
 from ..._model.game import Game
 from ..._model.lifting import lift_blocks
 from ..._model.lowering import complete_start, condensed, lower_dense
-from ..._model.objects import unwrapped
 from ..._model.sparse import with_crowds
 from ..._runtime.task import Task
 from ..._solution import Solution
@@ -22,7 +20,7 @@ from ..._solvers.base import Solver
 
 Function = Callable[[Solution, PyTree], Any]
 
-_DENSE = 100  # Followers with more variables and constraints than this make a sparse problem.
+DENSE = 100  # Followers with more variables and constraints than this make a sparse problem.
 
 
 class Leader(eqx.Module):
@@ -41,12 +39,14 @@ class Leader(eqx.Module):
     identity: object = eqx.field(static=True)  # Of the game, so that a new one is read afresh.
 
     def params(self, choice: PyTree) -> PyTree:
-        return eqx.combine(choice, jax.tree.map(unwrapped, self.rest))
+        return eqx.combine(choice, for_functions(self.rest))
 
     def task(self, choice: PyTree, start: PyTree = None) -> Task:
         """The followers' game."""
         start = self.x0 if start is None else start
-        task = Task.checked(self.game, start, self.params(choice), self.solver, self.tol)
+        task = Task.checked(
+            for_functions(self.game), start, self.params(choice), self.solver, self.tol
+        )
         return task.with_known_pattern()
 
     def value(self, solution: Solution, choice: PyTree) -> Float[Array, ""]:
@@ -62,11 +62,11 @@ class Leader(eqx.Module):
         game, x0 = condensed(task.game, complete_start(task.game, task.x0, task.params))
         problem = lower_dense(game, x0, task.params)[0]
         if problem.kinks is not None:
-            return lift_blocks(problem, game, x0, task.params, is_large(problem))
-        return with_crowds(problem) if is_large(problem) else problem
+            return lift_blocks(problem, game, x0, task.params, _is_large(problem))
+        return with_crowds(problem) if _is_large(problem) else problem
 
 
-def is_large(problem: Problem) -> bool:
+def _is_large(problem: Problem) -> bool:
     """Kinks count, whether or not they are lifted."""
     kinks = 0 if problem.kinks is None else problem.kinks.size
-    return problem.lower.size + problem.is_equality.size + kinks > _DENSE
+    return problem.lower.size + problem.is_equality.size + kinks > DENSE

@@ -20,10 +20,10 @@ from ..._linalg.partition import halves
 from ..._model.checks import blaming
 from ..._model.game import Game
 from ..._model.layout import Layout
-from ..._model.players import Player
+from ..._model.players import Player, Stationary
 from ..._runtime.task import Lowered
 from ..._solution import Solution
-from .leader import Function, Leader, is_large
+from .leader import DENSE, Function, Leader
 
 
 class Unknowns(NamedTuple):
@@ -50,6 +50,10 @@ class Frame(NamedTuple):
         Array, " n"
     ]  # Between two bounds, where a place is a part of the way, in lengths.
 
+    @property
+    def is_large(self) -> bool:
+        return self.unknowns.size > DENSE
+
 
 class Penalised(NamedTuple):
     leader: Leader
@@ -61,7 +65,7 @@ class Penalised(NamedTuple):
     def of(leader: Leader, frame: Frame, solution: Solution, choice: PyTree) -> "Penalised":
         return Penalised(leader, frame, Lowered(leader.task(choice)).layout, solution)
 
-    def game(self, penalty: Float[Array, ""], like: Unknowns) -> Game:
+    def game(self, penalty: Float[Array, ""]) -> Game:
         leader, frame = self.leader, self.frame
 
         def objective(x: list[Unknowns], _: None) -> Array:
@@ -99,9 +103,10 @@ class Penalised(NamedTuple):
             jnp.inf,  # type: ignore[arg-type]
             endless(~frame.is_equality),
         )
-        player = Player(objective, ineq=own(leader.ineq, "`ineq`"), eq=eq, lower=lower, upper=upper)
-        is_sparse = is_large(leader.conditions(like.choice))
-        return Game([player], dense_limit=leader.game.dense_limit, sparse=is_sparse)
+        # A test of curvature would fill a sparse matrix, and take ten times as long as a step.
+        kind = Stationary if frame.is_large else Player
+        player = kind(objective, ineq=own(leader.ineq, "`ineq`"), eq=eq, lower=lower, upper=upper)
+        return Game([player], dense_limit=leader.game.dense_limit, sparse=frame.is_large)
 
     def pairs(self, unknowns: Unknowns) -> tuple[Float[Array, " 2n+m"], Float[Array, " 2n+m"]]:
         """Each slack and its multiplier. Where there is no such pair, one of them is zero."""

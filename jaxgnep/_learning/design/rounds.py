@@ -32,6 +32,7 @@ class Round(NamedTuple):
     start: Solution  # The last that succeeded, or else the first guess.
     penalty: Float[Array, ""]  # That of `last`.
     value: Float[Array, ""]
+    error: Float[Array, ""]  # The largest of the pairs' lesser halves.
     is_exact: Bool[Array, ""]  # `last` succeeded, and its pairs are complementary.
     number: Int[Array, ""]
 
@@ -43,15 +44,17 @@ class Round(NamedTuple):
 def before_the_first(leader: Leader, choice: PyTree) -> Round:
     """Its penalty is still to be multiplied by one of `FIRST_PENALTIES`."""
     followers = leader.task(choice).run()
+    # Those of a failure are a penalty's, and say nothing of the followers' units.
+    sound = jax.tree.map(lambda leaf: jnp.where(followers.success, leaf, 0), followers.multipliers)
+    followers = replace(followers, multipliers=sound)
     frame, unknowns = first_unknowns(leader, choice, followers)
     penalised = Penalised.of(leader, frame, followers, choice)
     penalty = _slope(penalised, unknowns) / _GROWTH
     lowered = _lowered(penalised, penalty, [unknowns])
     x, multipliers = lowered.layout.unflatten_point(lowered.start())
     blank = replace(followers, x=x, multipliers=multipliers, success=jnp.array(False))
-    return Round(
-        frame, followers, blank, blank, penalty, penalty + jnp.inf, blank.success, jnp.int32(0)
-    )
+    unknown, zero = penalty + jnp.inf, jnp.int32(0)
+    return Round(frame, followers, blank, blank, penalty, unknown, unknown, blank.success, zero)
 
 
 def after(leader: Leader, old: Round) -> Round:
@@ -59,12 +62,17 @@ def after(leader: Leader, old: Round) -> Round:
     last = _lowered(penalised, penalty, old.start).solve(skip=old.is_over)
     (unknowns,) = last.x
     error = jnp.minimum(*penalised.pairs(unknowns)).max()
+    is_exact = last.success & (error <= Precision.of(penalty.dtype).tol)
+    # An error that only falls with the penalty leads to a point that is not strongly stationary.
+    # Then it takes the test of curvature to rule out a way down (Hu and Ralph, 2004).
+    is_exact &= (not old.frame.is_large) | (error <= old.error / _GROWTH**2)
     new = old._replace(
         last=last,
         start=select(last.success, last, old.start),
         penalty=penalty,
         value=leader.value(penalised.solution(unknowns), unknowns.choice).astype(penalty.dtype),
-        is_exact=last.success & (error <= Precision.of(penalty.dtype).tol),
+        error=jnp.where(last.success, error, old.error),
+        is_exact=is_exact,
         number=old.number + 1,
     )
     return select(old.is_over, old, new)
@@ -105,7 +113,7 @@ def _penalised(leader: Leader, now: Round) -> Penalised:
 def _lowered(penalised: Penalised, penalty: Array, start: Solution | list[Unknowns]) -> Lowered:
     is_warm = start.success if isinstance(start, Solution) else None
     x0, multipliers = (start.x, start.multipliers) if isinstance(start, Solution) else (start, None)
-    game, tol = penalised.game(penalty, x0[0]), penalised.leader.tol
+    game, tol = penalised.game(penalty), penalised.leader.tol
     return Lowered(Task(game, x0, multipliers, None, _SOLVER, tol, is_warm))
 
 
