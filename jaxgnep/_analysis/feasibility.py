@@ -16,7 +16,8 @@ from .._model.lowering import player_bounds
 from .._model.players import Owners, Player, Population
 from .._model.responses import Seat, dense_response_games, member_of
 from .._runtime.compiler import compiled
-from .._runtime.task import Lowered, Task
+from .._runtime.lowered import Lowered
+from .._runtime.task import Task
 from .._solution import Report, Status
 from .._transforms.control import fori_loop, select
 from .response import each_member

@@ -9,7 +9,8 @@ from .._linalg.dense import DenseJacobian
 from .._linalg.extrema import largest
 from .._model.game import Game
 from .._runtime.compiler import compiled
-from .._runtime.task import Lowered, Task
+from .._runtime.lowered import Lowered
+from .._runtime.task import Task
 from .._solution import Report
 
 

@@ -20,7 +20,8 @@ from .._model.game import Game, entries_of, like
 from .._model.layout import Multipliers
 from .._runtime.batch.members import Leaves, by_player, split
 from .._runtime.compiler import compiled
-from .._runtime.task import Lowered, Task
+from .._runtime.lowered import Lowered
+from .._runtime.task import Task
 from .._solution import Solution, format_tree
 from .._solvers.accelerated import DESCENT
 from .._solvers.base import Solver

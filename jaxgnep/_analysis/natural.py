@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._runtime.task import Lowered
+from .._runtime.lowered import Lowered
 from .context import SHARPER, InContext, Response, Sizes, excused
 
 

@@ -19,7 +19,8 @@ from .._model.game import keys
 from .._model.lowering import owner_of
 from .._model.players import Operator, Owners
 from .._model.responses import Seat, member_of, response_games
-from .._runtime.task import Lowered, Task
+from .._runtime.lowered import Lowered
+from .._runtime.task import Task
 from .._transforms.chunks import map_in_chunks
 from .._transforms.hardware import Hardware
 from .alike import OneOf, Traced, chosen

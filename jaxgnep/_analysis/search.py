@@ -10,7 +10,7 @@ from .._core.active import ActiveSet, way_down
 from .._core.linearization import KKT
 from .._core.scales import measured
 from .._linalg.extrema import largest
-from .._runtime.task import Lowered
+from .._runtime.lowered import Lowered
 from .._solution import Status
 from .._transforms.control import select
 from .context import InContext, Response, Sizes, excused

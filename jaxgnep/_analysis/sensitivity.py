@@ -11,7 +11,8 @@ from .._linalg.dense import DenseJacobian
 from .._linalg.pseudoinverse import null_space_inverse
 from .._model.game import Game
 from .._runtime.compiler import compiled
-from .._runtime.task import Lowered, Task
+from .._runtime.lowered import Lowered
+from .._runtime.task import Task
 from .._solution import Report, Solution
 from .._transforms.control import constant
 
@@ -64,7 +65,8 @@ def sensitivity(game: Game, solution: Solution, params: PyTree = None) -> Sensit
 
 @compiled
 def _sensitivity(task: Task, success: Bool[Array, ""]) -> Sensitivity:
-    problem, point, is_solved = Lowered(constant(task)).with_its_weights()
+    recipe, point, is_solved = Lowered(constant(task)).smooth()
+    problem = constant(recipe)()
     kkt, success = KKT(problem, point.x, point.multipliers), success & is_solved
     _, scales = measured(kkt, point.bound_multipliers != 0)
     found = ActiveSet.at(kkt, scales)

@@ -13,7 +13,8 @@ from .._core.scales import measured
 from .._model.game import Game, keys
 from .._model.layout import Layout
 from .._runtime.compiler import compiled
-from .._runtime.task import Lowered, Task
+from .._runtime.lowered import Lowered
+from .._runtime.task import Task
 
 SHARED = -1
 

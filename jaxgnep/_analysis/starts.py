@@ -7,7 +7,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from .._core.problem import Problem
 from .._model.game import Game
 from .._runtime.compiler import compiled
-from .._runtime.task import Lowered, Task
+from .._runtime.lowered import Lowered
+from .._runtime.task import Task
 from .._solvers.base import check_count
 
 

@@ -17,9 +17,10 @@ from .._model.objects import is_plain
 from .._model.trajectory import TrajectoryGame
 from .._model.trajectory.motion import at_stage, by_field
 from .._runtime.compiler import compiled
+from .._runtime.lowered import Lowered, run
 from .._runtime.reading import read
 from .._runtime.solve import announce_failure
-from .._runtime.task import Lowered, Task
+from .._runtime.task import Task
 from .._solution import Report, Solution, Status
 from .._solvers.base import Solver
 from .._transforms.control import select
@@ -149,7 +150,7 @@ def _tick(task: Task, memory: _Memory) -> tuple[_Memory, Tick]:
     cold = x0, zeros if task.multipliers is None else task.multipliers
     warm, is_warm = (memory.x, memory.multipliers), has_plan & ~memory.starts_cold
     x0, multipliers = select(is_warm, warm, cold)
-    solution = replace(task, game=game, x0=x0, multipliers=multipliers).run()
+    solution = run(replace(task, game=game, x0=x0, multipliers=multipliers))
 
     found = solution.x, solution.multipliers
     plan, multipliers = select(has_plan & ~solution.success, warm, found)

@@ -16,6 +16,7 @@ from .._model.trajectory.agents import STAGE
 from .._model.trajectory.motion import at_stage, by_field, by_player, next_states, own_states
 from .._model.trajectory.start import origins
 from .._runtime.compiler import compiled
+from .._runtime.lowered import run
 from .._runtime.reading import keyed_by_identity, read
 from .._runtime.solve import announce_failure
 from .._runtime.task import Task
@@ -128,11 +129,11 @@ def _roll(task: Task, steps: int, plant: Function | None, schedule: Function | N
     def step(carry: Any, t: Array) -> tuple[Any, Rollout]:
         (now, x0, multipliers), params = carry, params_at(t)
         later = replace(task, game=now.game(game), x0=x0, multipliers=multipliers, params=params)
-        return apply(now, later.run(), params)
+        return apply(now, run(later), params)
 
     params = params_at(times[0])
     x0 = complete_start(game, task.x0, params)
-    plan = replace(task, x0=x0, params=params).run()
+    plan = run(replace(task, x0=x0, params=params))
     carry, first = apply(Moment.first(game, x0, params), plan, params)
     _, rest = scan(step, carry, times[1:])
     joined = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, rest)

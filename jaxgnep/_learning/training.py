@@ -14,7 +14,8 @@ from .._core.rounding import Smoothing
 from .._model.game import Game
 from .._model.objects import unwrapped
 from .._runtime.compiler import compiled
-from .._runtime.task import Lowered, Task
+from .._runtime.lowered import Lowered, run
+from .._runtime.task import Task
 from .._solution import Solution
 from .._solvers.base import Solver
 from .encoding import Encode
@@ -143,7 +144,7 @@ class Training(eqx.Module):
         ) -> tuple[Array, Solution]:
             params = self._params(weights, observation)
             task = replace(self._task(start, params), is_warm=start.success, shows_rounded=True)
-            solution = replace(task, smoothing=smoothing and smoothing._replace(costs=costs)).run()
+            solution = run(replace(task, smoothing=smoothing and smoothing._replace(costs=costs)))
             # A NaN in a failed member must not reach the gradient through the loss either.
             live, others = eqx.partition(params, eqx.is_inexact_array)
             live = _where(solution.success, live, jax.lax.stop_gradient(live))

@@ -12,8 +12,10 @@ from .._core.lifted import LiftedProblem
 from .._core.problem import Problem, Values
 from .._linalg.dense import DenseJacobian
 from .._linalg.jacobian import Jacobian
+from .._linalg.limit import DenseLimit, TooLarge
 from .._program.closure import Closure
 from .._program.kinks.kinds import Auxiliary
+from .._program.sparsity.pattern import NoPattern
 from .._transforms.meshes import whole
 from .blocks import finite_unless
 from .game import Game
@@ -43,7 +45,6 @@ class LiftedBlocks(LiftedProblem):
     ) -> tuple[Values, Jacobian]:
         if self.derivatives is not None:
             return self.evaluate(x, multipliers), self.derivatives.at(self, x, multipliers)
-        self.dense_limit.check(x.size + multipliers.size, x.size, x.dtype)
         (strategies, auxiliary), free, k = self.split(x), ~self.is_fixed, self.auxiliary
         values, inner = self._at(auxiliary).linearize(strategies, multipliers)
         inner = DenseJacobian.of(inner, x.dtype)
@@ -80,6 +81,14 @@ class LiftedBlocks(LiftedProblem):
         return self.given(auxiliary, jnp.zeros_like(auxiliary))
 
 
+def lifted_recipe(game: Game, x0: PyTree, params: PyTree) -> Callable[[], LiftedProblem] | None:
+    """`None` if it would be sparse, and its pattern is too large or cannot be read."""
+    try:
+        return Closure.of(lambda: lift(game, x0, params))
+    except (NoPattern, TooLarge):
+        return None
+
+
 @singledispatch
 def lift(game: Game, x0: PyTree, params: PyTree) -> LiftedProblem:
     """Its cost is linear in the kinks: where they are many, its matrices are sparse."""
@@ -104,5 +113,8 @@ def lift_blocks(
 
     zeros = functions.zeros(problem.lower)
     frame = LiftedProblem.frame_for(problem, *functions.box)
+    # A game that was within its limit as it was written must not be refused now.
+    side = problem.dense_limit.side + (0 if is_sparse else _DENSE + problem.lower.size)
+    frame["dense_limit"] = DenseLimit(side + problem.is_equality.size)
     lifted = LiftedBlocks(**frame, given=Closure.of(given, zeros, zeros), functions=functions)
     return replace(lifted, derivatives=SparseDerivatives.of(lifted)) if is_sparse else lifted

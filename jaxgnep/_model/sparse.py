@@ -42,7 +42,9 @@ class SparseDerivatives(eqx.Module):
         h = SparseDerivative.of(gradient, x, multipliers, most=most)
         b = SparseDerivative.of(lambda y, x: gradient(x, y), multipliers, x, most=most)
         a = SparseDerivative.of(problem.constraints, x, most=most)
-        return SparseDerivatives(h, b, a, Structure(h.graph, b.graph, a.graph))
+        return SparseDerivatives(
+            h, b, a, Structure(h.graph, b.graph, a.graph, problem.auxiliary > 0)
+        )
 
     def at(
         self, problem: Problem, x: Float[Array, " n"], multipliers: Float[Array, " m"]

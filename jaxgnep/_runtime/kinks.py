@@ -11,7 +11,8 @@ from .._model.game import Game
 from .._model.recording import Recorded
 from .._solution import is_concrete
 from .compiler import compiled
-from .task import Lowered, Task
+from .lowered import Lowered
+from .task import Task
 
 T = TypeVar("T")
 

@@ -17,9 +17,10 @@ from .._stall import Stall, cause_of
 from .._transforms.tracing import is_transformed
 from .compiler import compiled
 from .kinks import all_hold, lifting_if_needed, remarks_on
+from .lowered import run
 from .task import Task
 
-_run = compiled(Task.run)
+_run = compiled(run)
 
 
 def solve(

@@ -99,3 +99,19 @@ def test_a_trajectory_that_pays_for_fuel_for_changes_and_for_missing_its_end():
     assert_close(slopes, (exact(0.7 + 1e-5) - exact(0.7 - 1e-5)) / 2e-5, 1e-6)
     params = {"goal": goal, "fuel": 0.7}
     assert gn.verify(game, solved(game, start, params), params).is_equilibrium
+
+
+def test_a_large_game_with_a_harmless_kink_can_still_be_exported():
+    game = gn.AggregativeGame(lambda own, total, i, p: (own - p) ** 2 + jnp.maximum(own, 0))
+    solve = jax.jit(lambda p: gn.solve(game, [np.ones(300)], p))
+    exported = jax.export.export(solve)(3.0)
+    assert_close(exported.call(3.0).x, np.full(300, 2.5))
+    assert not exported.call(0.2).success  # On the kink it would need the host.
+
+
+def test_a_game_whose_lifted_pattern_is_too_large_is_solved_as_written():
+    weights = np.random.default_rng(0).normal(size=(400, 3))
+    player = gn.Player(lambda x, p: jnp.sum((x[0] - p) ** 2) + jnp.abs(weights @ x[0] + 99).sum())
+    game = gn.Game([player], dense_limit=5)
+    found = jax.jit(lambda p: gn.solve(game, [np.zeros(3)], p))(weights.sum(axis=0) / 2 + 1)
+    assert_close(found.x, np.ones(3))

@@ -8,7 +8,8 @@ from helpers import assert_close, solved
 from scipy.optimize import linprog
 
 import jaxgnep as gn
-from jaxgnep._runtime.task import Lowered, Task
+from jaxgnep._runtime.lowered import Lowered
+from jaxgnep._runtime.task import Task
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,8 @@ from scipy.sparse import csc_array
 import jaxgnep as gn
 from jaxgnep._linalg.dense import DenseJacobian
 from jaxgnep._linalg.sparse import inertia, lu
-from jaxgnep._runtime.task import Lowered, Task
+from jaxgnep._runtime.lowered import Lowered
+from jaxgnep._runtime.task import Task
 
 slow = pytest.mark.slow
 MARKET = lattices.market(4)

@@ -13,7 +13,8 @@ from oracle import scipy_judge
 import jaxgnep as gn
 from jaxgnep._linalg.dense import DenseJacobian
 from jaxgnep._linalg.jacobian import NewtonSystem
-from jaxgnep._runtime.task import Lowered, Task
+from jaxgnep._runtime.lowered import Lowered
+from jaxgnep._runtime.task import Task
 
 
 def dense(game):

@@ -106,19 +106,11 @@ def test_step_limit_returns_the_best_iterate():
     assert_close(gn.solve(DUOPOLY, solution, MARKET).x, [4.5, 3.5])
 
 
-def test_stalled_at_a_kink():
-    game = gn.Game([gn.Player(lambda x, _: jnp.abs(x[0] - 1) + x[0] / 2)])
-    fails(game, [0.3], because="Stalled")
-
-
-def test_a_kink_stops_early_and_its_slack_form_is_solved():
-    game = gn.Game([gn.Player(lambda x, _: (x[0] - 0.5) ** 2 / 2 + jnp.abs(x[0]))])
-    assert fails(game, [1.0], because="slack.*-x <= t").stats.inner_steps < 400
-    smooth = gn.Player(
-        lambda x, _: (x[0][0] - 0.5) ** 2 / 2 + x[0][1],
-        ineq=lambda x, _: [x[0][0] - x[0][1], -x[0][0] - x[0][1]],
+def test_a_kink_that_cannot_be_lifted_stops_early():
+    game = gn.Game(
+        [gn.Player(lambda x, _: (x[0] - 0.5) ** 2 / 2 + jnp.where(x[0] > 0, x[0], -x[0]))]
     )
-    assert_close(gn.solve(gn.Game([smooth]), [[1.0, 1.0]]).x, [0.0, 0.0])
+    assert fails(game, [1.0], because="Stalled at a kink").stats.inner_steps < 400
 
 
 @both_solvers

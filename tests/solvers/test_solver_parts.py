@@ -10,7 +10,8 @@ import jaxgnep as gn
 from jaxgnep._core.active import ActiveSet
 from jaxgnep._core.linearization import KKT
 from jaxgnep._core.scales import Scales, measured
-from jaxgnep._runtime.task import Lowered, Task
+from jaxgnep._runtime.lowered import Lowered
+from jaxgnep._runtime.task import Task
 from jaxgnep._solvers.accelerated import settings
 from jaxgnep._solvers.accelerated.attempt import (
     CENTRING,

@@ -17,8 +17,12 @@ def alone(objective, **rest):
     return gn.Game([gn.Player(lambda x, _: jnp.sum(objective(x[0])), **rest)])
 
 
+def hidden_abs(x):
+    return jnp.where(x > 0, x, -x)
+
+
 CAUSES = {
-    "a kink": (alone(lambda x: jnp.abs(x - 1) + 0.1 * x**2), 3.0, {}),
+    "a kink": (alone(lambda x: hidden_abs(x - 1) + 0.1 * x**2), 3.0, {}),
     "no multipliers": (alone(lambda x: x, ineq=lambda x, _: (x[0] - 1) ** 2), 3.0, {}),
     "a saddle": (
         alone(lambda x: x**4 - x**2),
@@ -41,7 +45,7 @@ def test_the_message_names_the_cause(cause):
 
 @pytest.mark.slow
 def test_each_member_of_a_batch_keeps_its_own_cause():
-    game = gn.Game([gn.Player(lambda x, p: p * jnp.abs(x[0] - 1) + 0.1 * x[0] ** 2)])
+    game = gn.Game([gn.Player(lambda x, p: p * hidden_abs(x[0] - 1) + 0.1 * x[0] ** 2)])
     found = jax.jit(jax.vmap(lambda p: gn.solve(game, [3.0], p)))(np.array([0.1, 1.0]))
     assert member(found, 0).success and "kink" in member(found, 1).message
 

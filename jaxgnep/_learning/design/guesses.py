@@ -50,8 +50,9 @@ def _drawn(rng: np.random.Generator, count: int, first: Array, lower: Any, upper
 
 def _given(choice: PyTree, guesses: PyTree) -> PyTree:
     """What they leave out stays as it is in `params`."""
-    leaves, structure = jax.tree.flatten(choice)
-    pairs = list(zip(leaves, structure.flatten_up_to(_like(choice, guesses)), strict=True))
+    structure: Any = jax.tree.structure(choice)
+    stacks = structure.flatten_up_to(_like(choice, guesses))
+    pairs = list(zip(jax.tree.leaves(choice), stacks, strict=True))
     shapes = [(np.shape(stack), leaf.shape) for leaf, stack in pairs if stack is not None]
     counts = {stack[:1] for stack, _ in shapes}
     if len(counts) != 1 or () in counts or any(stack[1:] != shape for stack, shape in shapes):

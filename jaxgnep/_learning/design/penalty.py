@@ -21,7 +21,7 @@ from ..._model.checks import blaming
 from ..._model.game import Game
 from ..._model.layout import Layout
 from ..._model.players import Player, Stationary
-from ..._runtime.task import Lowered
+from ..._runtime.lowered import Lowered
 from ..._solution import Solution
 from .leader import DENSE, Function, Leader
 

@@ -9,7 +9,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..._core.linearization import first_known
 from ..._linalg.precision import Precision
-from ..._runtime.task import Lowered, Task
+from ..._runtime.lowered import Lowered, run
+from ..._runtime.task import Task
 from ..._solution import Solution, Status
 from ..._solvers.accelerated import AcceleratedALM
 from ..._transforms.control import constant, select
@@ -43,7 +44,7 @@ class Round(NamedTuple):
 
 def before_the_first(leader: Leader, choice: PyTree) -> Round:
     """Its penalty is still to be multiplied by one of `FIRST_PENALTIES`."""
-    followers = leader.task(choice).run()
+    followers = run(leader.task(choice))
     # Those of a failure are a penalty's, and say nothing of the followers' units.
     sound = jax.tree.map(lambda leaf: jnp.where(followers.success, leaf, 0), followers.multipliers)
     followers = replace(followers, multipliers=sound)
@@ -86,7 +87,7 @@ def outcome(leader: Leader, final: Round) -> tuple[PyTree, Solution, Status]:
     (unknowns,) = lowered.differentiated(replace(final.last, success=final.is_exact)).x
     moving = penalised.solution(unknowns)
     # The followers' own solver has the last word, and its test is the one that users know.
-    found = constant(leader).task(constant(unknowns.choice), constant(moving)).run()
+    found = run(constant(leader).task(constant(unknowns.choice), constant(moving)))
     shift = jnp.abs(
         penalised.layout.flatten(found.x) - penalised.layout.flatten(constant(moving.x))
     )

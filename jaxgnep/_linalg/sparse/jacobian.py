@@ -56,7 +56,7 @@ class SparseJacobian(StructuredJacobian):
 
         def resolve(rhs: Array, shift: Array) -> Direction:
             side = jnp.pad(jnp.append(rhs, -shift), (0, structure.size - n - m))
-            steps = units * structure.solver(entries, side)
+            steps = units * structure.run(structure.solver, entries, side)
             return steps[:n], steps[n : n + m]
 
         return resolve(system.rhs, system.shift), resolve
@@ -147,7 +147,9 @@ class SparseJacobian(StructuredJacobian):
                 values *= np.where((row >= 0) & (row < m) & (size > 0), stiffness / size, 1)
             return np.asarray(test(OwnBlocks(part, values, count), *rest), dtype)
 
-        arguments = values, players.index(), *rest
-        result = jax.ShapeDtypeStruct(shape, dtype)
-        found = on_the_host(call, result, *arguments, vmap_method="sequential")
-        return vary(found, varying_axes(arguments))
+        def on_each(*arguments: Array) -> Array:
+            result = jax.ShapeDtypeStruct(shape, dtype)
+            found = on_the_host(call, result, *arguments, vmap_method="sequential")
+            return vary(found, varying_axes(arguments))
+
+        return structure.run(on_each, values, players.index(), *rest)

@@ -1,11 +1,14 @@
 """All that follows from the three graphs of a Jacobian, and so is worked out only once."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Array
 
+from ..._transforms.unexported import unless_exported
 from .graph import Graph, Index, Indices
 from .lu import HostSolver
 from .own import OwnPart
@@ -19,7 +22,9 @@ class Edges(NamedTuple):
 class Structure:
     """The unknowns of its linear system are `x`, the multipliers, then the nodes of each graph."""
 
-    def __init__(self, h: Graph, b: Graph, a: Graph) -> None:
+    def __init__(self, h: Graph, b: Graph, a: Graph, is_optional: bool = False) -> None:
+        """If it `is_optional`, an exported program fails to solve with it, and is not refused."""
+        self.is_optional = is_optional
         self.graphs, (self.n, self.m) = (h, b, a), b.shape
         x, y = np.arange(self.n), self.n + np.arange(self.m)
         self.size, edges = self.n + self.m, []
@@ -32,10 +37,17 @@ class Structure:
         self.targets, self.sources = map(Index, self.edges)
         self._own: dict[bool, tuple[bytes, OwnPart]] = {}
 
+    def run(self, on_the_host: Callable[..., Array], *arguments: Array) -> Array:
+        return (
+            unless_exported(on_the_host, *arguments)
+            if self.is_optional
+            else on_the_host(*arguments)
+        )
+
     @cached_property
     def transposed(self) -> "Structure":
         h, b, a = (graph.transposed for graph in self.graphs)
-        return Structure(h, a, b)
+        return Structure(h, a, b, self.is_optional)
 
     @cached_property
     def solver(self) -> HostSolver:

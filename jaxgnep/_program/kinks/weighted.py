@@ -45,8 +45,9 @@ class _Loop:
 
         def advance(carry: list[Any], each: Any) -> tuple[Any, Any]:
             entries, *vectors = each
-            given = (Halves(vector, vector[:0]) for vector in vectors)
-            results, reports = self.body.run([*operands[:fixed], *carry, *entries], *given, report)
+            own, zeros = (Halves(vector, vector[:0]) for vector in vectors)
+            inputs = [*operands[:fixed], *carry, *entries]
+            results, reports = self.body.run(inputs, own, zeros, report)
             return results[:carried], (results[carried:], reports.common)
 
         first, entries = operands[fixed : fixed + carried], operands[fixed + carried :]

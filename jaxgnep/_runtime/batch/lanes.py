@@ -11,7 +11,8 @@ from ..._native.region import regions_of
 from ..._solution import Solution
 from ..._transforms.meshes import on_the_mesh
 from ..compiler import compiled
-from ..task import Lowered, Task
+from ..lowered import Lowered
+from ..task import Task
 from .members import Leaves
 
 

@@ -13,7 +13,7 @@ from ..._solution import Solution, Status
 from ..._solvers.base import Record
 from ..._transforms.chunks import map_in_chunks
 from ..._transforms.control import constant, while_loop
-from ..task import Lowered
+from ..lowered import Lowered
 from .members import Leaves
 
 

@@ -12,7 +12,7 @@ from ..._program.calls import may_call_lapack
 from ..._program.measures import nbytes, peak_bytes
 from ..._transforms.hardware import Hardware
 from ..._transforms.meshes import fits_shard_map, on_the_mesh
-from ..task import Lowered
+from ..lowered import Lowered
 from .lanes import native_work
 from .members import Leaves
 
