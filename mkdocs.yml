@@ -5,7 +5,10 @@ nav:
   - modelling.md
   - equilibria.md
   - solvers.md
+  - kinks.md
   - derivatives.md
+  - smoothing.md
+  - leaders.md
   - batches.md
   - jax.md
   - sparse.md
