@@ -16,7 +16,7 @@ from toll_peer import tolls_by_ipopt
 
 import jaxgnep as gn
 
-_TOLLED, _REVENUE = 10, 5e5  # The most loaded links, and the cap in vehicle minutes.
+_TOLLED, _REVENUE = 10, 2e5  # The most loaded links, and the cap in vehicle minutes.
 # NashOpt's leader has only bounds.
 _SMALL = "Stackelberg", "DeSilva", "Falk and Liu", "Bard", "Clark and Westerberg"
 

@@ -122,7 +122,7 @@ class KinkedFunctions(Kinks):
         return jnp.concatenate([f.least_adjoints(x, own) for f, own in self._each(auxiliary)])
 
     def pieces(self, x: Float[Array, " n"]) -> Auxiliary:
-        return jnp.where(self.box.is_weight, self.sides(x), 0)
+        return self._report(x, self.zeros(x), lambda kink, operands, _: kink.pieces(operands))
 
     def _report(self, x: Array, auxiliary: Auxiliary, report: Report) -> Auxiliary:
         return jnp.concatenate([f.report(x, own, report) for f, own in self._each(auxiliary)])

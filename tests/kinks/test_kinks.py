@@ -270,3 +270,59 @@ def test_firms_that_fear_the_worst_scenarios():
     found, errors = outcomes(FAMILIES["value at risk"], 10)
     assert found.success.all() and errors.max() <= 1e-8
     assert member(found, 0).x[0]["output"].shape == (3, 50)
+
+
+@slow
+def test_every_success_of_a_network_is_a_local_equilibrium():
+    """Each firm has one variable, so its cost's values on either side are the whole test."""
+    rng = np.random.default_rng(0)
+    first, second, last = (rng.normal(0, 0.5, shape) for shape in [(16, 4), (16, 16), (4, 16)])
+    offsets, costs = rng.normal(0, 1, (2, 16)), rng.uniform(0, 5, (300, 4))
+
+    def loss(x, i, costs):
+        hidden = jax.nn.relu(second @ jax.nn.relu(first @ x[0] + offsets[0]) + offsets[1])
+        return x[0][i] * (costs[i] - 10 + x[0].sum()) + (last @ hidden)[i]
+
+    def least_slope(x, costs):
+        def slope(i, step):
+            moved = x.at[i].set(jnp.maximum(x[i] + step, 0))
+            return (loss([moved], i, costs) - loss([x], i, costs)) / jnp.abs(step)
+
+        return jax.vmap(slope)(jnp.tile(jnp.arange(4), 2), np.repeat([1e-6, -1e-6], 4)).min()
+
+    game = gn.Game([gn.Population(loss, lower=0.0)])
+    found = jax.jit(lambda costs: gn.solve_batch(game, [np.ones(4)], costs))(costs)
+    assert found.success.sum() > 200  # Others may have no equilibrium.
+    assert jax.vmap(least_slope)(found.x[0], costs)[found.success].min() > -1e-4
+
+
+@slow
+def test_the_apex_of_a_long_vector():
+    goals = np.random.default_rng(0).normal(size=(50, 50))
+    game = alone(lambda x, p: jnp.sum((x - p) ** 2) / 2 + 7 * jnp.linalg.norm(x))
+    kept = np.maximum(1 - 7 / np.linalg.norm(goals, axis=1, keepdims=True), 0)
+    assert_close(gn.solve_batch(game, [np.ones(50)], goals, throw=True).x, kept * goals)
+
+
+def _of_tiers(tiers, solve):
+    return jax.vmap(lambda tier: solve(TIERED, [0.0, 0.0], MARKET | {"tier": tier}).x[0])(tiers)
+
+
+@slow
+def test_on_each_device_of_a_mesh():
+    mesh, rows = jax.sharding.Mesh(jax.devices(), "games"), jax.sharding.PartitionSpec("games")
+    each = jax.shard_map(lambda t: _of_tiers(t, gn.solve), mesh=mesh, in_specs=rows, out_specs=rows)
+    tiers = np.array([5.0, 9.0])
+    assert_close(jax.jit(jax.value_and_grad(lambda t: each(t).sum()))(tiers), [5 + 20 / 3, 1, 0])
+
+
+@slow
+def test_a_batch_that_xla_compiles(by_xla):
+    markets = {"cost": np.tile(MARKET["cost"], (3, 1)), "tier": np.array([5.0, 9.0, 5.5])}
+    assert_close(gn.solve_batch(TIERED, [0.0, 0.0], markets).x[0], [5, 20 / 3, 5.5])
+
+
+@slow
+def test_a_search_for_equilibria_finds_the_one_on_the_kink():
+    found = gn.find_equilibria(TIERED, np.array([[0.0, 0.0], [9.0, 9.0]]), MARKET)
+    assert_close(found.solutions.x, [5, 3.5])

@@ -115,3 +115,15 @@ def test_a_game_whose_lifted_pattern_is_too_large_is_solved_as_written():
     game = gn.Game([player], dense_limit=5)
     found = jax.jit(lambda p: gn.solve(game, [np.zeros(3)], p))(weights.sum(axis=0) / 2 + 1)
     assert_close(found.x, np.ones(3))
+
+
+def test_a_closed_loop_in_single_precision_coasts_where_fuel_is_dear():
+    params = {"fuel": np.float32(3)}
+    player = gn.TrajectoryPlayer(
+        lambda s, u, t, _: s + u,
+        lambda s, u, t, p: jnp.sum((s[0] - 2) ** 2 + p["fuel"] * jnp.abs(u[0])),
+        initial_state=np.zeros(1, np.float32),
+    )
+    start = [np.zeros((5, 1), np.float32)]
+    run = gn.receding_horizon(gn.TrajectoryGame([player]), start, params, steps=4, throw=True)
+    assert_close(run.controls, [1.7, 0, 0, 0], 1e-4)

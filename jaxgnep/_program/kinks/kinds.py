@@ -56,6 +56,10 @@ class Kink(abc.ABC):
     def sides(self, operands: Sequence[Array]) -> Auxiliary:
         """The auxiliary variables that give the slope away from the kink, and its mean on it."""
 
+    def pieces(self, operands: Sequence[Array]) -> Auxiliary:
+        """Numbers that jump by up to one where the operands cross the kink."""
+        return jnp.where(self.box.is_weight, self.sides(operands), 0)
+
     @abc.abstractmethod
     def conditions(self, operands: Sequence[Array], auxiliary: Auxiliary) -> Auxiliary:
         """Each is zero, or presses its auxiliary variable against a bound."""
@@ -167,6 +171,12 @@ class Cone(_Reduction):
         rows = self._rows(operands)
         norms = jnp.linalg.norm(rows, axis=1, keepdims=True)
         return jnp.append(rows / jnp.where(norms > 0, norms, 1), norms)
+
+    def pieces(self, operands: Sequence[Array]) -> Auxiliary:
+        """A vector that turns has not crossed the apex. Only a reversal moves these by half."""
+        rows = self._rows(operands)
+        largest = jnp.abs(rows).max(axis=1, keepdims=True)
+        return jnp.append(0.3 * rows / jnp.where(largest > 0, largest, 1), 0 * largest)
 
     def conditions(self, operands: Sequence[Array], auxiliary: Auxiliary) -> Auxiliary:
         units, norms = self._split(auxiliary)

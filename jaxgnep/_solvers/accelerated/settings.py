@@ -55,8 +55,8 @@ FLATNESS = 10.0  # Times the error: the most of their curvature that interior st
 PERTURBATION = 1e-2  # Without it, players who meet head-on would never choose a side.
 
 # Kinks
-MEMORY = 0.85  # The part of a kink's count of crossings that is left after a pass.
-CROSSINGS = 2.7  # A higher count is a zigzag: four crossings in about six passes.
+MEMORY = 0.92  # The part of a kink's count of crossings that is left after a pass.
+CROSSINGS = 4.5  # A higher count is a zigzag: six crossings in a row.
 
 # Stopping
 STAGNATION = 0.9  # Steps beyond `tol` go on while each leaves less than this part of the error.
