@@ -22,7 +22,8 @@ _MESSAGES = {
     ),
     Stall.KINK: (
         "Stalled at a kink: a derivative jumps, or turns too sharply to follow. The default solver "
-        "takes the kinks of abs, maximum, minimum, clip, relu, max and norm, so use those."
+        "takes the kinks of abs, maximum, minimum, clip, relu, max and norm, so use those. "
+        "In the place of a solve that is nested in an objective, use `design`."
     ),
     Stall.NO_MULTIPLIERS: (
         "Stalled at a point with no multipliers: they grow without bound, as the gradients of the "

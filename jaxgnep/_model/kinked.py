@@ -116,7 +116,11 @@ class KinkedFunctions(Kinks):
         return self._report(x, self.zeros(x), lambda kink, operands, _: kink.sides(operands))
 
     def conditions(self, x: Float[Array, " n"], auxiliary: Auxiliary) -> Auxiliary:
-        return self._report(x, auxiliary, lambda kink, *given: kink.conditions(*given))
+        def conditions(x: Array, auxiliary: Auxiliary) -> Auxiliary:
+            return self._report(x, auxiliary, lambda kink, *given: kink.conditions(*given))
+
+        # So that what a player holds fixed moves here, and forward mode passes a reverse rule.
+        return traced(conditions, (x, auxiliary))[0](x, auxiliary)
 
     def least_adjoints(self, x: Float[Array, " n"], auxiliary: Auxiliary) -> Auxiliary:
         return jnp.concatenate([f.least_adjoints(x, own) for f, own in self._each(auxiliary)])

@@ -137,10 +137,13 @@ def lower_dense(
     variables = Partition.of(block.run for block in blocks)
     axes = varying_axes((x, lower, upper, weights, variables)).union(*(f.axes for f in functions))
 
-    def belong_to(kind: Any) -> Bool[Array, " n"] | None:
+    def belong_to(kind: type) -> Bool[Array, " n"] | None:
         are = [isinstance(game.players[key], kind) for key in keys(game.players)]
         return jnp.asarray(np.repeat(are, [block.size for block in blocks])) if any(are) else None
 
+    is_operator = belong_to(Operator)
+    if isinstance(alone := game.players[keys(game.players)[0]], Stationary):
+        is_operator = jnp.broadcast_to(alone.will_do, x.shape)
     problem = BlockProblem(
         lower=vary(lower, axes),
         upper=vary(upper, axes),
@@ -148,7 +151,7 @@ def lower_dense(
         weights=weights,
         variables=variables,
         rows=Partition.of(Even(packing.count, packing.size) for packing in layout.constraints),
-        is_operator=belong_to(Operator | Stationary),
+        is_operator=is_operator,
         is_bystander=belong_to(Bystander),
         kinks=KinkedFunctions.of(function.kinked for function in functions),
         auxiliary=0,

@@ -43,7 +43,9 @@ class Bystander(Player):
 
 
 class Stationary(Player):
-    """A player for whom any stationary point will do, so that its curvature is never tested."""
+    """A lone player whose curvature is not tested while a stationary point `will_do`."""
+
+    will_do: Any = eqx.field(kw_only=True)
 
 
 class Population(_Minimiser):

@@ -137,6 +137,28 @@ def test_a_price_taker_stops_at_its_tier():
 
 
 @slow
+def test_a_kink_beside_a_reverse_rule_and_one_of_a_held_value():
+    @jax.custom_vjp
+    def square(x):
+        return x * x
+
+    square.defvjp(lambda x: (square(x), x), lambda x, cotangent: (2 * x * cotangent,))
+
+    def loss(x, p):  # The tier is at p less a half of x, and the player takes it as given.
+        return square(x - p) / 2 + jnp.abs(x - p + jax.lax.stop_gradient(x) / 2)
+
+    found = jax.value_and_grad(lambda p: gn.solve(alone(loss), [3.0], p).x[0])(1.5)
+    assert_close(found, [1, 2 / 3])
+
+
+@slow
+def test_a_nested_solve_is_no_step_function(by_xla):
+    inner = alone(lambda x, p: (x - p) ** 2, lower=0.0)
+    outer = alone(lambda x, _: (gn.solve(inner, [1.0], x).x[0] - 2) ** 2)
+    assert jax.eval_shape(lambda: gn.solve(outer, [1.0])).x[0].shape == ()
+
+
+@slow
 def test_a_kink_in_an_equality():
     """A battery stores 0.8 of what it buys, and sells what it has at par."""
     game = alone(
@@ -205,8 +227,16 @@ def test_a_harmless_kink_costs_no_step_and_no_second_program():
     assert guarded.stats.inner_steps == plain.stats.inner_steps and len(programs) == 1
 
 
-def test_logsumexp_is_not_lifted():
-    game = alone(lambda x, p: jax.nn.logsumexp(x) + jnp.sum(jax.nn.softmax(x) * 0 + (x - p) ** 2))
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda x: jax.nn.logsumexp(x) + jax.nn.softmax(x)[0],
+        lambda x: jax.nn.relu(np.ones((64, 64)) @ jax.nn.relu(np.ones((64, 3)) @ x)).sum(),
+    ],
+    ids=["logsumexp", "a wide network"],
+)
+def test_what_is_never_lifted(cost):
+    game = alone(lambda x, p: cost(x) + jnp.sum((x - p) ** 2))
     names = {each.part for each in gn.lowerings(lambda p: gn.solve(game, [np.ones(3)], p), 1.0)}
     assert "solve" in names and "kinks" not in names
 
@@ -325,4 +355,4 @@ def test_a_batch_that_xla_compiles(by_xla):
 @slow
 def test_a_search_for_equilibria_finds_the_one_on_the_kink():
     found = gn.find_equilibria(TIERED, np.array([[0.0, 0.0], [9.0, 9.0]]), MARKET)
-    assert_close(found.solutions.x, [5, 3.5])
+    assert_close([each.x for each in found.solutions], [5, 3.5])

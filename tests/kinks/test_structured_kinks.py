@@ -126,4 +126,4 @@ def test_a_closed_loop_in_single_precision_coasts_where_fuel_is_dear():
     )
     start = [np.zeros((5, 1), np.float32)]
     run = gn.receding_horizon(gn.TrajectoryGame([player]), start, params, steps=4, throw=True)
-    assert_close(run.controls, [1.7, 0, 0, 0], 1e-4)
+    assert_close(run.x[0].controls, [1.7, 0, 0, 0], 1e-4)

@@ -135,11 +135,11 @@ def test_followers_in_a_trajectory_game():
 
 @slow
 def test_followers_in_a_large_aggregative_game():
-    needs = np.random.default_rng(0).uniform(0, 4, 150)
+    needs = np.random.default_rng(0).uniform(0, 4, 250)
     game = gn.AggregativeGame(
         lambda own, total, i, tax: own * (own / 2 + tax - jnp.asarray(needs)[i]), lower=0.0
     )
-    found = gn.design(game, [np.ones(150)], 1.0, lambda s, tax: -tax * s.x[0].sum(), lower=0.0)
+    found = gn.design(game, [np.ones(250)], 1.0, lambda s, tax: -tax * s.x[0].sum(), lower=0.0)
     taxes = np.linspace(0, 4, 40_001)
     revenues = np.array([t * np.maximum(needs - t, 0).sum() for t in taxes])
     assert found.success and -found.value >= revenues.max() * (1 - 1e-4)

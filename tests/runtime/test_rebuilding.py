@@ -47,6 +47,7 @@ def test_a_new_game_reads_its_globals_afresh(objective, monkeypatch):
         assert_close(gn.solve(game, [0.0]).x, goal)
 
 
+@pytest.mark.filterwarnings("ignore:These never got a gradient")
 def test_so_does_every_entry_point(monkeypatch):
     def loss(solution, _):
         return solution.x[0]

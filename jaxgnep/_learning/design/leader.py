@@ -20,7 +20,7 @@ from ..._solvers.base import Solver
 
 Function = Callable[[Solution, PyTree], Any]
 
-DENSE = 100  # Followers with more variables and constraints than this make a sparse problem.
+DENSE = 200  # Followers with more variables and constraints than this make a sparse problem.
 
 
 class Leader(eqx.Module):

@@ -20,7 +20,7 @@ from ..._linalg.partition import halves
 from ..._model.checks import blaming
 from ..._model.game import Game
 from ..._model.layout import Layout
-from ..._model.players import Player, Stationary
+from ..._model.players import Stationary
 from ..._runtime.lowered import Lowered
 from ..._solution import Solution
 from .leader import DENSE, Function, Leader
@@ -50,10 +50,6 @@ class Frame(NamedTuple):
         Array, " n"
     ]  # Between two bounds, where a place is a part of the way, in lengths.
 
-    @property
-    def is_large(self) -> bool:
-        return self.unknowns.size > DENSE
-
 
 class Penalised(NamedTuple):
     leader: Leader
@@ -65,7 +61,7 @@ class Penalised(NamedTuple):
     def of(leader: Leader, frame: Frame, solution: Solution, choice: PyTree) -> "Penalised":
         return Penalised(leader, frame, Lowered(leader.task(choice)).layout, solution)
 
-    def game(self, penalty: Float[Array, ""]) -> Game:
+    def game(self, penalty: Float[Array, ""], is_rough: Bool[Array, ""]) -> Game:
         leader, frame = self.leader, self.frame
 
         def objective(x: list[Unknowns], _: None) -> Array:
@@ -103,10 +99,11 @@ class Penalised(NamedTuple):
             jnp.inf,  # type: ignore[arg-type]
             endless(~frame.is_equality),
         )
-        # A test of curvature would fill a sparse matrix, and take ten times as long as a step.
-        kind = Stationary if frame.is_large else Player
-        player = kind(objective, ineq=own(leader.ineq, "`ineq`"), eq=eq, lower=lower, upper=upper)
-        return Game([player], dense_limit=leader.game.dense_limit, sparse=frame.is_large)
+        parts = {"ineq": own(leader.ineq, "`ineq`"), "eq": eq, "lower": lower, "upper": upper}
+        player = Stationary(objective, will_do=is_rough, **parts)
+        return Game(
+            [player], dense_limit=leader.game.dense_limit, sparse=frame.unknowns.size > DENSE
+        )
 
     def pairs(self, unknowns: Unknowns) -> tuple[Float[Array, " 2n+m"], Float[Array, " 2n+m"]]:
         """Each slack and its multiplier. Where there is no such pair, one of them is zero."""

@@ -1,7 +1,7 @@
 """From one first guess: solving the penalised problem with a higher penalty each time."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,9 @@ ROUNDS = 14
 # the followers' interests, which crosses flat ground. The high one keeps it near its guess.
 FIRST_PENALTIES = 1e-2, 30.0
 _GROWTH = 10.0
+# Above so many unknowns of the followers, a test of curvature takes ten times as long as a step. It
+# is then made only once the pairs are complementary.
+_LARGE = 1000
 _NUDGE = 1e-2  # In lengths.
 _SOLVER = AcceleratedALM(max_steps=400, restarts=2)
 
@@ -33,13 +36,13 @@ class Round(NamedTuple):
     start: Solution  # The last that succeeded, or else the first guess.
     penalty: Float[Array, ""]  # That of `last`.
     value: Float[Array, ""]
-    error: Float[Array, ""]  # The largest of the pairs' lesser halves.
     is_exact: Bool[Array, ""]  # `last` succeeded, and its pairs are complementary.
+    is_rough: Bool[Array, ""]  # Its curvature was not tested.
     number: Int[Array, ""]
 
     @property
     def is_over(self) -> Bool[Array, ""]:
-        return self.is_exact | (self.number >= ROUNDS)
+        return (self.is_exact & ~self.is_rough) | (self.number >= ROUNDS)
 
 
 def before_the_first(leader: Leader, choice: PyTree) -> Round:
@@ -54,26 +57,23 @@ def before_the_first(leader: Leader, choice: PyTree) -> Round:
     lowered = _lowered(penalised, penalty, [unknowns])
     x, multipliers = lowered.layout.unflatten_point(lowered.start())
     blank = replace(followers, x=x, multipliers=multipliers, success=jnp.array(False))
-    unknown, zero = penalty + jnp.inf, jnp.int32(0)
-    return Round(frame, followers, blank, blank, penalty, unknown, unknown, blank.success, zero)
+    unsolved = penalty + jnp.inf, blank.success, jnp.array(frame.unknowns.size > _LARGE)
+    return Round(frame, followers, blank, blank, penalty, *unsolved, jnp.int32(0))
 
 
 def after(leader: Leader, old: Round) -> Round:
-    penalised, penalty = _penalised(leader, old), _GROWTH * old.penalty
-    last = _lowered(penalised, penalty, old.start).solve(skip=old.is_over)
+    penalised, is_rough = _penalised(leader, old), old.is_rough & ~old.is_exact
+    penalty = jnp.where(old.is_exact, old.penalty, _GROWTH * old.penalty)
+    last = _lowered(penalised, penalty, old.start, is_rough).solve(skip=old.is_over)
     (unknowns,) = last.x
     error = jnp.minimum(*penalised.pairs(unknowns)).max()
-    is_exact = last.success & (error <= Precision.of(penalty.dtype).tol)
-    # An error that only falls with the penalty leads to a point that is not strongly stationary.
-    # Then it takes the test of curvature to rule out a way down (Hu and Ralph, 2004).
-    is_exact &= (not old.frame.is_large) | (error <= old.error / _GROWTH**2)
     new = old._replace(
         last=last,
         start=select(last.success, last, old.start),
         penalty=penalty,
         value=leader.value(penalised.solution(unknowns), unknowns.choice).astype(penalty.dtype),
-        error=jnp.where(last.success, error, old.error),
-        is_exact=is_exact,
+        is_exact=last.success & (error <= Precision.of(penalty.dtype).tol),
+        is_rough=is_rough,
         number=old.number + 1,
     )
     return select(old.is_over, old, new)
@@ -81,7 +81,7 @@ def after(leader: Leader, old: Round) -> Round:
 
 def outcome(leader: Leader, final: Round) -> tuple[PyTree, Solution, Status]:
     """The choice and the followers' solution, with their derivatives in what `leader` holds."""
-    final = constant(final)
+    final = constant(final._replace(is_exact=final.is_exact & ~final.is_rough))
     penalised = _penalised(leader, final)
     lowered = _lowered(penalised, final.penalty, final.last)
     (unknowns,) = lowered.differentiated(replace(final.last, success=final.is_exact)).x
@@ -111,10 +111,12 @@ def _penalised(leader: Leader, now: Round) -> Penalised:
     return Penalised.of(leader, now.frame, seen, now.start.x[0].choice)
 
 
-def _lowered(penalised: Penalised, penalty: Array, start: Solution | list[Unknowns]) -> Lowered:
+def _lowered(
+    penalised: Penalised, penalty: Array, start: Solution | list[Unknowns], is_rough: Any = False
+) -> Lowered:
     is_warm = start.success if isinstance(start, Solution) else None
     x0, multipliers = (start.x, start.multipliers) if isinstance(start, Solution) else (start, None)
-    game, tol = penalised.game(penalty), penalised.leader.tol
+    game, tol = penalised.game(penalty, is_rough), penalised.leader.tol
     return Lowered(Task(game, x0, multipliers, None, _SOLVER, tol, is_warm))
 
 

@@ -1,13 +1,14 @@
 """Which steps of a program are kinks that can show in its result."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from ..flat import Program, Slot, Step
 from ..table import Kind, Linearity
 from .kinds import Cone, Kink, Pair, Simplex
 from .norms import Makers, norm_of, squared
 
+_WIDE = 64  # Two layers of so many kinks are a network.
 _NEVER_NEGATIVE = "abs", "exp", "exp2", "logistic", "sqrt"
 _KEEP_THE_SIGN = "add", "broadcast_in_dim", "reduce_max", "reduce_sum", "reshape", "squeeze"
 
@@ -38,6 +39,22 @@ def sloping_steps(program: Program, varying: set[Slot]) -> list[Step]:
 def kinks_among(steps: Iterable[Step], program: Program) -> list[Kink]:
     makers = {slot: step for step in program.steps for slot in step.outputs}
     return [kink for step in steps if (kink := _kink(step, program, makers))]
+
+
+def is_a_network(program: Program, kinks: Sequence[Kink]) -> bool:
+    """Whether one wide layer of kinks feeds another, so that lifting them would cost their square.
+
+    Users seldom mean those corners, and would wait ten times as long for them to compile.
+    """
+    wide = [kink for kink in kinks if math.prod(kink.shape) >= _WIDE]
+    kinked, mixed = following(program, (kink.step.outputs[0] for kink in wide)), list[Slot]()
+    for step in program.steps:
+        if step.name == "dot_general" and not kinked.isdisjoint(step.inputs):
+            shape, summed = program.shape(step.inputs[0]), step.params["dimension_numbers"][0][0]
+            sizes = math.prod(shape[k] for k in summed), math.prod(program.shape(step.outputs[0]))
+            mixed += step.outputs * (min(sizes) >= _WIDE)
+    later = following(program, mixed)
+    return any(kink.step.outputs[0] in later for kink in wide)
 
 
 def is_float(program: Program, slot: Slot) -> bool:

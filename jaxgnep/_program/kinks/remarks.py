@@ -3,10 +3,12 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from ..affine import is_inexact
 from ..flat import Program, Slot, Step
 from ..sources import line_of
 from ..table import Kind
-from .finding import following, is_float, kinks_among, sloping_steps
+from .finding import following, is_a_network, is_float, kinks_among, sloping_steps
+from .rewriting import with_plain_kinks
 from .weighted import varying_inputs
 
 _ROUNDINGS = "ceil", "floor", "round"
@@ -49,19 +51,23 @@ def step_functions(program: Program, variables: Sequence[Slot]) -> list[Remark]:
     A rounding that is taken from its own operand, as in an interpolation, does not count. Nor does
     a sign or a test that multiplies or selects what varies, since the pieces may well meet.
     """
-    smooth, varying = set(variables), following(program, variables)
-    jumps, found = dict[Slot, Step](), list[Remark]()  # The step that each slot jumps with.
+    smooth, jumps = set(variables), dict[Slot, Step]()  # The step that each slot jumps with.
+    found = list[Remark]()
     for step in program.steps:
-        if varying.isdisjoint(step.inputs):
+        if step.name == "stop_gradient" and not step.is_held:  # As before a solver's own loop.
             continue
-        for k in range(len(step.bodies)) if step.is_open else ():
-            found += step_functions(step.bodies[k].program, varying_inputs(step, varying, k))
         is_smooth = not smooth.isdisjoint(step.inputs)
-        is_cast = step.name == "convert_element_type" and not is_float(program, step.outputs[0])
+        for k in range(len(step.bodies)) if step.is_open and is_smooth else ():
+            found += step_functions(step.bodies[k].program, varying_inputs(step, smooth, k))
+        is_cast = step.name == "convert_element_type" and not is_inexact(
+            program.types[step.outputs[0]]
+        )
         if is_smooth and (step.name in (*_ROUNDINGS, *_TESTS, "sign") or is_cast):
             jumps.update(dict.fromkeys(step.outputs, step))
             continue
-        smooth.update(slot for slot in step.outputs if is_smooth and is_float(program, slot))
+        smooth.update(
+            slot for slot in step.outputs if is_smooth and is_inexact(program.types[slot])
+        )
         for cause in (jumps[slot] for slot in step.inputs if slot in jumps):
             if _passes_on(step, cause, is_smooth):
                 jumps.update(dict.fromkeys(step.outputs, cause))
@@ -73,9 +79,13 @@ def unweighted_kinks(
     program: Program, variables: Sequence[Slot], inside: str | None = None
 ) -> Iterator[Remark]:
     """Operations that may have a corner. `inside` names a step whose bodies get no weights."""
-    varying = following(program, variables)
-    steps = sloping_steps(program, varying)
-    for kink in kinks_among(steps, program) if inside else ():
+    varying = following(program := with_plain_kinks(program), variables)
+    kinks = kinks_among(steps := sloping_steps(program, varying), program)
+    if is_a_network(program, kinks):
+        yield Remark.on(
+            kinks[0].step, "Give so large a network a smooth activation, such as softplus."
+        )
+    for kink in kinks if inside else ():
         yield Remark.on(kink.step, f"Move it out of the `{inside}`.")
     for step in steps:
         is_choice = step.name in ("cond", "select_n")

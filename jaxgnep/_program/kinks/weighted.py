@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from ..evaluation import run_step
 from ..flat import Program, Slot, Step
 from ..table import scan_counts
-from .finding import following, kinks_among, sloping_steps
+from .finding import following, is_a_network, is_float, kinks_among, sloping_steps
 from .kinds import Auxiliary, Box, Kink
 
 Report = Callable[[Kink, Sequence[Any], Auxiliary], Auxiliary]  # Such as `Kink.conditions`.
@@ -71,7 +71,8 @@ class WeightedProgram:
         """Only a kink that depends on the `variables` counts."""
         varying, own = following(program, variables), following(program, member)
         steps = sloping_steps(program, varying)
-        found: list[Kink | _Loop] = [*kinks_among(steps, program)]
+        plain = kinks_among(steps, program)
+        found: list[Kink | _Loop] = [] if is_a_network(program, plain) else [*plain]
         for step in steps:
             if step.name == "scan" and step.is_open and step.params["length"]:
                 body = step.bodies[0].program
@@ -115,7 +116,8 @@ def varying_inputs(step: Step, varying: set[Slot], body: int = 0) -> list[Slot]:
         carry = range(fixed, fixed + carried)
     pairs = zip(program.inputs, operands, strict=True)
     is_while = step.name == "while"
-    return [slot for slot, k in pairs if step.inputs[k] in varying or k in carry or is_while]
+    found = (slot for slot, k in pairs if step.inputs[k] in varying or k in carry or is_while)
+    return [slot for slot in found if is_float(program, slot)]
 
 
 def _run(
