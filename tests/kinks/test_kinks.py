@@ -73,6 +73,7 @@ def test_a_start_on_the_kink_still_has_the_right_derivative():
     assert_close(jax.grad(lambda p: gn.solve(game, [0.0], p).x[0])(0.5), 0)
 
 
+@slow
 def test_a_budget_on_the_one_norm():
     game = alone(lambda x, p: (x - p) ** 2, ineq=lambda x, _: jnp.abs(x[0]).sum() - 1)
     found = solved(game, [np.zeros(2)], np.array([2.0, 0.5]))
@@ -86,6 +87,7 @@ def test_an_empty_budget_is_infeasible():
         gn.solve(game, [np.zeros(2)])
 
 
+@slow
 @pytest.mark.parametrize("start", [0.0, 1.0])
 def test_the_apex_of_a_cone(start):
     game = alone(
