@@ -216,11 +216,20 @@ class Solution(eqx.Module):
         )
 
 
+def tally(status: Status) -> dict[str, int]:
+    """How many there are of each status that occurs."""
+    counts = {name: int(np.sum(status == getattr(Status, name))) for name in STATUSES}
+    return {name: count for name, count in counts.items() if count}
+
+
+def describe_batch(status: Status) -> str:
+    return ", ".join(f"{count} {name}" for name, count in tally(status).items()) or "no games"
+
+
 def describe(status: Status, stats: Stats) -> str:
-    matches = {name: np.asarray(status == getattr(Status, name)) for name in STATUSES}
-    found = {name: match.sum() for name, match in matches.items() if match.any()}
-    if matches["solved"].ndim:
-        return ", ".join(f"{count} {name}" for name, count in found.items()) or "no games"
+    if np.ndim(status == Status.solved):
+        return describe_batch(status)
+    found = tally(status)
     cause = explain_stall(stats.rho_max) if "stalled" in found else None
     return cause or Status[getattr(Status, *found)]  # type: ignore[misc]
 

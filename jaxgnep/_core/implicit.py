@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 from .._linalg.jacobian import Jacobian, Restriction
 from .._linalg.partition import tail
 from .._native.region import natively
-from .._transforms.control import constant, fori_loop
+from .._transforms.control import constant, fori_loop, only_derivative
 from .._transforms.shards import varying_axes
 from .._transforms.tangents import with_tangent
 from .._transforms.tracing import is_traced
@@ -148,10 +148,9 @@ def _pinned(problem: Problem, kkt: KKT) -> Float[Array, " n"]:
     below, above = kkt.x - kkt.problem.lower, kkt.problem.upper - kkt.x
     at_upper = jnp.where(below == above, kkt.values.gradient < 0, above < below)
     bound = jnp.where(at_upper, problem.upper, problem.lower)
-    bound = jnp.where(jnp.isfinite(bound), bound, 0)
     # A variable that is fixed at zero may sit where a root has no finite derivative.
     x = jnp.where(kkt.x == 0, problem.precision.eps**2, kkt.x)
-    return x + (bound - jax.lax.stop_gradient(bound))
+    return x + only_derivative(bound)
 
 
 def _frozen_unless(success: Bool[Array, ""], tree: PyTree) -> PyTree:

@@ -5,7 +5,7 @@ That is a point of the central path, whose derivative sees past a bound (Tracy a
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._linalg.jacobian import Jacobian, LinearMap, NewtonSystem
 from .._linalg.partition import halves
-from .._transforms.control import constant, fori_loop
+from .._transforms.control import constant, fori_loop, only_derivative
 from .linearization import KKT, reciprocal
 from .problem import Point, Problem
 from .scales import Scales, measured
@@ -115,9 +115,9 @@ def rounded_motion(
     def evaluate(recipe: Callable[[], Problem], z: Array) -> tuple[Array, Point]:
         moving = recipe()
         x, multipliers = halves(z, n)
-        x = jnp.where(problem.is_fixed, constant(x) + _moves(moving.lower), x)
+        x = jnp.where(problem.is_fixed, constant(x) + only_derivative(moving.lower), x)
         values = moving.evaluate(x, multipliers)
-        slacks = path.slacks + jnp.where(path.duals > 0, _moves(_gaps(moving, z)), 0)
+        slacks = path.slacks + jnp.where(path.duals > 0, only_derivative(_gaps(moving, z)), 0)
         pushes = jnp.sum(_signs(z) * path.duals * (path.slacks / slacks), axis=0)
         conditions = jnp.where(is_free, jnp.concatenate(values) - _flipped(pushes, n), 0)
         bounds = jnp.where(problem.is_fixed, -values.gradient, -pushes[:n])
@@ -188,9 +188,3 @@ def _signs(like: Array) -> Float[Array, "2 1"]:
 def _flipped(vector: Float[Array, " n+m"], n: int) -> Float[Array, " n+m"]:
     """A multiplier is paired with the negative of its constraint."""
     return jnp.where(jnp.arange(vector.size) < n, vector, -vector)
-
-
-def _moves(array: Any) -> Array:
-    """Zeros that have its derivative."""
-    finite = jnp.where(jnp.isfinite(array), array, 0)
-    return finite - jax.lax.stop_gradient(finite)

@@ -95,7 +95,7 @@ def lift(game: Game, x0: PyTree, params: PyTree) -> LiftedProblem:
     game, x0 = condensed(game, x0)
     problem = lower_dense(game, x0, params)[0]
     assert isinstance(problem.kinks, KinkedFunctions)
-    n, k = problem.lower.size, problem.kinks.box.size
+    n, k = problem.lower.size, problem.kinks.size
     most = max(_DENSE, 2 * n * (type(game) is Game))
     return lift_blocks(problem, game, x0, params, game.sparse or n + k > most)
 

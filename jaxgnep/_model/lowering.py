@@ -143,7 +143,7 @@ def lower_dense(
 
     is_operator = belong_to(Operator)
     if isinstance(alone := game.players[keys(game.players)[0]], Stationary):
-        is_operator = jnp.broadcast_to(alone.will_do, x.shape)
+        is_operator = jnp.broadcast_to(alone.skips_curvature, x.shape)
     problem = BlockProblem(
         lower=vary(lower, axes),
         upper=vary(upper, axes),

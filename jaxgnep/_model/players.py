@@ -43,9 +43,9 @@ class Bystander(Player):
 
 
 class Stationary(Player):
-    """A lone player whose curvature is not tested while a stationary point `will_do`."""
+    """A lone player for whom any stationary point will do, while it `skips_curvature`."""
 
-    will_do: Any = eqx.field(kw_only=True)
+    skips_curvature: Any = eqx.field(kw_only=True)
 
 
 class Population(_Minimiser):

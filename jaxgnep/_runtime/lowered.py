@@ -94,7 +94,8 @@ class Lowered:
         """For a `Smoothing` that does not change with the solution: those at the start."""
         if (lifting := self._lifting()) is None:
             return costs_at(self.problem, self.start())
-        return costs_at(lifting.problem, lifting.problem.lift(self.start()))
+        lifted = lifting.problem
+        return costs_at(lifted, lifted.lift(self.start()))
 
     def record(self) -> Record:
         """The record before the first step."""

@@ -131,3 +131,9 @@ def constant(tree: T) -> T:
     """`stop_gradient` on the arrays of a pytree that holds other things too."""
     arrays, rest = eqx.partition(tree, eqx.is_array)
     return eqx.combine(jax.lax.stop_gradient(arrays), rest)
+
+
+def only_derivative(array: Array) -> Array:
+    """Zeros that have the derivative of its finite entries."""
+    finite = jnp.where(jnp.isfinite(array), array, 0)
+    return finite - jax.lax.stop_gradient(finite)

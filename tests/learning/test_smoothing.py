@@ -154,7 +154,7 @@ def fitted(guess, optimizer, steps, **options):
     )
 
 
-ADAM, LBFGS = optax.adam(2.0), optax.lbfgs()
+ADAM = optax.adam(2.0)
 
 
 @slow

@@ -21,7 +21,7 @@ from ..._model.responses import member_of
 from ..._runtime.compiler import compiled
 from ..._runtime.reading import identity_of
 from ..._runtime.task import check_game
-from ..._solution import STATUSES, Report, Solution, Status, is_concrete
+from ..._solution import Report, Solution, Status, describe_batch, is_concrete, tally
 from ..._solvers.accelerated import AcceleratedALM
 from ..._solvers.alm import ALM
 from ..._solvers.base import check_count
@@ -81,14 +81,10 @@ class Design(Report):
     @property
     def message(self) -> str:
         """The status, with what to try. For a batch, how many searches ended in each way."""
-        counts = {name: np.sum(self.status == getattr(Status, name)) for name in STATUSES}
         if self.success.ndim:
-            return ", ".join(f"{count} {name}" for name, count in counts.items() if count)
-        return (
-            _NO_BEST_RESPONSE
-            if self._has_a_gain
-            else _MESSAGES[max(counts, key=counts.__getitem__)]
-        )
+            return describe_batch(self.status)
+        (name,) = tally(self.status)
+        return _NO_BEST_RESPONSE if self._has_a_gain else _MESSAGES[name]
 
 
 def design(

@@ -46,9 +46,7 @@ class Frame(NamedTuple):
     has_upper: Bool[Array, " n"]
     is_fixed: Bool[Array, " n"]  # Whatever the leader does.
     is_equality: Bool[Array, " m"]
-    widths: Float[
-        Array, " n"
-    ]  # Between two bounds, where a place is a part of the way, in lengths.
+    widths: Float[Array, " n"]  # Between two bounds, in lengths. One where there are not two.
 
 
 class Penalised(NamedTuple):
@@ -61,7 +59,7 @@ class Penalised(NamedTuple):
     def of(leader: Leader, frame: Frame, solution: Solution, choice: PyTree) -> "Penalised":
         return Penalised(leader, frame, Lowered(leader.task(choice)).layout, solution)
 
-    def game(self, penalty: Float[Array, ""], is_rough: Bool[Array, ""]) -> Game:
+    def game(self, penalty: Float[Array, ""], skips_curvature: Bool[Array, ""]) -> Game:
         leader, frame = self.leader, self.frame
 
         def objective(x: list[Unknowns], _: None) -> Array:
@@ -79,28 +77,28 @@ class Penalised(NamedTuple):
         def eq(x: list[Unknowns], _: None) -> Any:
             return self._equations(x[0]), leader.eq and own(leader.eq, "`eq`")(x, None)
 
-        def endless(flags: Array) -> Array:
+        def infinite_where(flags: Array) -> Array:
             return jnp.where(flags, jnp.inf, jnp.zeros(flags.shape, penalty.dtype))
 
         is_bounded, is_box = frame.has_lower | frame.has_upper, frame.has_lower & frame.has_upper
         lower = Unknowns(
             leader.lower,
-            -endless(~is_bounded & ~frame.is_fixed),
-            -endless(frame.is_fixed),
+            -infinite_where(~is_bounded & ~frame.is_fixed),
+            -infinite_where(frame.is_fixed),
             0.0,  # type: ignore[arg-type]
-            -endless(frame.is_equality),
+            -infinite_where(frame.is_equality),
             0.0,  # type: ignore[arg-type]
         )
         upper = Unknowns(
             leader.upper,
-            jnp.where(is_box, 1, endless(~frame.is_fixed)),
-            endless(frame.has_lower | frame.is_fixed),
-            endless(frame.has_upper),
+            jnp.where(is_box, 1, infinite_where(~frame.is_fixed)),
+            infinite_where(frame.has_lower | frame.is_fixed),
+            infinite_where(frame.has_upper),
             jnp.inf,  # type: ignore[arg-type]
-            endless(~frame.is_equality),
+            infinite_where(~frame.is_equality),
         )
         parts = {"ineq": own(leader.ineq, "`ineq`"), "eq": eq, "lower": lower, "upper": upper}
-        player = Stationary(objective, will_do=is_rough, **parts)
+        player = Stationary(objective, skips_curvature=skips_curvature, **parts)
         return Game(
             [player], dense_limit=leader.game.dense_limit, sparse=frame.unknowns.size > DENSE
         )

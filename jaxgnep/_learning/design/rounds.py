@@ -37,12 +37,12 @@ class Round(NamedTuple):
     penalty: Float[Array, ""]  # That of `last`.
     value: Float[Array, ""]
     is_exact: Bool[Array, ""]  # `last` succeeded, and its pairs are complementary.
-    is_rough: Bool[Array, ""]  # Its curvature was not tested.
+    skips_curvature: Bool[Array, ""]  # Whether `last` was found with no second-order test.
     number: Int[Array, ""]
 
     @property
     def is_over(self) -> Bool[Array, ""]:
-        return (self.is_exact & ~self.is_rough) | (self.number >= ROUNDS)
+        return (self.is_exact & ~self.skips_curvature) | (self.number >= ROUNDS)
 
 
 def before_the_first(leader: Leader, choice: PyTree) -> Round:
@@ -62,9 +62,9 @@ def before_the_first(leader: Leader, choice: PyTree) -> Round:
 
 
 def after(leader: Leader, old: Round) -> Round:
-    penalised, is_rough = _penalised(leader, old), old.is_rough & ~old.is_exact
+    penalised, skips_curvature = _penalised(leader, old), old.skips_curvature & ~old.is_exact
     penalty = jnp.where(old.is_exact, old.penalty, _GROWTH * old.penalty)
-    last = _lowered(penalised, penalty, old.start, is_rough).solve(skip=old.is_over)
+    last = _lowered(penalised, penalty, old.start, skips_curvature).solve(skip=old.is_over)
     (unknowns,) = last.x
     error = jnp.minimum(*penalised.pairs(unknowns)).max()
     new = old._replace(
@@ -73,7 +73,7 @@ def after(leader: Leader, old: Round) -> Round:
         penalty=penalty,
         value=leader.value(penalised.solution(unknowns), unknowns.choice).astype(penalty.dtype),
         is_exact=last.success & (error <= Precision.of(penalty.dtype).tol),
-        is_rough=is_rough,
+        skips_curvature=skips_curvature,
         number=old.number + 1,
     )
     return select(old.is_over, old, new)
@@ -81,7 +81,7 @@ def after(leader: Leader, old: Round) -> Round:
 
 def outcome(leader: Leader, final: Round) -> tuple[PyTree, Solution, Status]:
     """The choice and the followers' solution, with their derivatives in what `leader` holds."""
-    final = constant(final._replace(is_exact=final.is_exact & ~final.is_rough))
+    final = constant(final._replace(is_exact=final.is_exact & ~final.skips_curvature))
     penalised = _penalised(leader, final)
     lowered = _lowered(penalised, final.penalty, final.last)
     (unknowns,) = lowered.differentiated(replace(final.last, success=final.is_exact)).x
@@ -95,11 +95,11 @@ def outcome(leader: Leader, final: Round) -> tuple[PyTree, Solution, Status]:
         shift <= Precision.of(shift.dtype).tol ** 0.5 * final.frame.unknowns[: shift.size]
     )
 
-    def graft(value: Array, motion: Array) -> Array:
+    def with_derivative(value: Array, motion: Array) -> Array:
         return value + jnp.where(final.is_exact, motion - jax.lax.stop_gradient(motion), 0)
 
     x, multipliers = jax.tree.map(
-        graft, (found.x, found.multipliers), (moving.x, moving.multipliers)
+        with_derivative, (found.x, found.multipliers), (moving.x, moving.multipliers)
     )
     status = Status.where(final.is_exact & found.success & stays, Status.solved, Status.stalled)
     status = Status.where(final.last.success, status, final.last.status)
@@ -112,11 +112,14 @@ def _penalised(leader: Leader, now: Round) -> Penalised:
 
 
 def _lowered(
-    penalised: Penalised, penalty: Array, start: Solution | list[Unknowns], is_rough: Any = False
+    penalised: Penalised,
+    penalty: Array,
+    start: Solution | list[Unknowns],
+    skips_curvature: Any = False,
 ) -> Lowered:
     is_warm = start.success if isinstance(start, Solution) else None
     x0, multipliers = (start.x, start.multipliers) if isinstance(start, Solution) else (start, None)
-    game, tol = penalised.game(penalty, is_rough), penalised.leader.tol
+    game, tol = penalised.game(penalty, skips_curvature), penalised.leader.tol
     return Lowered(Task(game, x0, multipliers, None, _SOLVER, tol, is_warm))
 
 

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from ..._transforms.control import only_derivative
 from ..flat import Slot, Step
 from .norms import Squares
 
@@ -99,7 +100,7 @@ class Pair(Kink):
         return self._lead(operands)
 
     def _motion(self, operands: Sequence[Array], auxiliary: Auxiliary, offsets: Auxiliary) -> Array:
-        a, b = map(_moving, self._both(operands))
+        a, b = map(only_derivative, self._both(operands))
         return auxiliary * a + (1 - auxiliary) * b + self._sign * offsets
 
     def _both(self, operands: Sequence[Array]) -> list[Array]:
@@ -121,7 +122,7 @@ class _Reduction(Kink):
     def _rows(self, operands: Sequence[Array]) -> Float[Array, "count width"]: ...
 
     def _motion(self, operands: Sequence[Array], auxiliary: Auxiliary, offsets: Auxiliary) -> Array:
-        moves = self._split(auxiliary)[0] * _moving(self._rows(operands))
+        moves = self._split(auxiliary)[0] * only_derivative(self._rows(operands))
         return self._sign * (moves + self._split(offsets)[0]).sum(axis=1)
 
     def _split(self, auxiliary: Auxiliary) -> tuple[Float[Array, "count width"], Array]:
@@ -186,11 +187,6 @@ class Cone(_Reduction):
     def _rows(self, operands: Sequence[Array]) -> Float[Array, "count width"]:
         pairs = zip(operands[1:], self.terms, strict=True)
         return jnp.hstack([self._by_result(array, term.axes) for array, term in pairs])
-
-
-def _moving(array: Array) -> Array:
-    """Zeros that have its derivative."""
-    return jnp.where(jnp.isinf(array), 0, array - jax.lax.stop_gradient(array))
 
 
 def _finite(array: Array) -> Array:
