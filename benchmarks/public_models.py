@@ -35,8 +35,8 @@ class Model(NamedTuple):
 def _roads(path: Path, fleets: bool, sparse: bool) -> tuple[gn.games.Instance, np.ndarray]:
     """The game, and the published flows."""
     params = dict(np.load(path))
-    flow = params.pop("flow")
-    params["toll"] = np.zeros_like(flow)
+    flow = params.pop("flow", None)  # Eastern Massachusetts has no published flows.
+    params["toll"] = np.zeros_like(params["free_time"])
     game = gn.Game(gn.games.road_traffic(2, fleets=fleets).game.players, sparse=sparse)
     return gn.games.Instance(game, [np.zeros(params["allowed"].shape)], params), flow
 

@@ -64,13 +64,17 @@ def _operations(program: Program, step: Step, entries: int) -> int:
     return 0 if step.kind is Kind.MOVE else entries
 
 
-def ruled_out() -> str | None:
-    """Why no program gets native code at present."""
+def unavailable() -> str | None:
+    """Why this process runs no native code at present, even on the host."""
     if (setting := os.environ.get(SWITCH) or "auto") not in ("auto", "xla"):
         raise ValueError(f'{SWITCH} must be "auto" or "xla", but is {setting!r}.')
-    if setting == "xla":
-        return f"{SWITCH}=xla"
-    return "the device is not a CPU" if Hardware.current().is_accelerator else host.obstacle()
+    return f"{SWITCH}=xla" if setting == "xla" else host.obstacle()
+
+
+def ruled_out() -> str | None:
+    """Why no program gets native code at present."""
+    reason = unavailable()
+    return reason or ("the device is not a CPU" if Hardware.current().is_accelerator else None)
 
 
 def why_too_large(size: Size, is_batch: bool) -> str | None:

@@ -26,20 +26,20 @@ class Index:
         self.positions = positions
 
     @cached_property
-    def _column(self) -> Array:
+    def column(self) -> Int[Array, "count 1"]:
         return untransformed(jax.device_put, self.positions.astype(np.int32)[:, None])
 
     def take(self, vector: Shaped[Array, " size"]) -> Shaped[Array, " count"]:
         if not self.positions.size:
             return jnp.zeros_like(vector, shape=0)
         axes = jax.lax.GatherDimensionNumbers((), (0,), (0,))
-        return jax.lax.gather(vector, self._column, axes, (1,), mode="promise_in_bounds")
+        return jax.lax.gather(vector, self.column, axes, (1,), mode="promise_in_bounds")
 
     def add(self, vector: Float[Array, " size"], terms: Float[Array, " count"]) -> Array:
         if not self.positions.size:
             return vector
         axes = jax.lax.ScatterDimensionNumbers((), (0,), (0,))
-        return jax.lax.scatter_add(vector, self._column, terms, axes, mode="promise_in_bounds")
+        return jax.lax.scatter_add(vector, self.column, terms, axes, mode="promise_in_bounds")
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,16 +1,16 @@
 """All that follows from the three graphs of a Jacobian, and so is worked out only once."""
 
+import hashlib
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array
 
-from ..._transforms.unexported import unless_exported
+from ..._native.host_calls import HostCall
 from .graph import Graph, Index, Indices
-from .lu import HostSolver
+from .host import host_for
 from .own import OwnPart
 
 
@@ -35,14 +35,17 @@ class Structure:
             edges.append([unknowns[graph.targets], unknowns[graph.sources]])
         self.edges = Edges(*np.hstack(edges))
         self.targets, self.sources = map(Index, self.edges)
-        self._own: dict[bool, tuple[bytes, OwnPart]] = {}
+        self._sizes = np.array([self.n, self.m, self.size, h.targets.size], np.int32)
+        self._digest = hashlib.sha256(np.concatenate([self._sizes, *self.edges])).digest()
+        self._host = host_for(self._digest, self._sizes, *self.edges)  # It lives as long as this.
 
-    def run(self, on_the_host: Callable[..., Array], *arguments: Array) -> Array:
-        return (
-            unless_exported(on_the_host, *arguments)
-            if self.is_optional
-            else on_the_host(*arguments)
-        )
+    def on_the_host(self, function: Callable[..., Any], length: int, dtype: Any) -> HostCall:
+        """For one of `host.py`, which returns a vector of this `length` and `dtype`."""
+        return HostCall(function, self._pattern, length, np.dtype(dtype), self.is_optional)
+
+    def _pattern(self) -> list[np.ndarray | Array]:
+        digest = np.frombuffer(self._digest, np.uint8)
+        return [digest, self._sizes, self.targets.column, self.sources.column]
 
     @cached_property
     def transposed(self) -> "Structure":
@@ -50,24 +53,5 @@ class Structure:
         return Structure(h, a, b, self.is_optional)
 
     @cached_property
-    def solver(self) -> HostSolver:
-        """For the entries on the edges, followed by the diagonal."""
-        rows, columns = (np.append(ends, np.arange(self.size)) for ends in self.edges)
-        return HostSolver(rows, columns, self.size)
-
-    @cached_property
     def diagonal(self) -> OwnPart:
         return OwnPart.of(self.graphs[0], np.arange(self.n), np.arange(self.n))
-
-    def own_blocks(self, owners: Indices, with_constraints: bool) -> OwnPart:
-        """Of `H`, or of `H + B A`. Its edges are copies of `edges`."""
-        key, part = self._own.get(with_constraints, (None, None))
-        if part is None or key != owners.tobytes():
-            count = None if with_constraints else self.graphs[0].targets.size
-            targets, sources = (ends[:count] for ends in self.edges)
-            sources = np.where(sources < self.n, sources, sources + self.n)
-            graph, kept = Graph.of(targets + self.n, sources, (self.n, self.n))
-            part = OwnPart.of(graph, owners, owners)
-            part = replace(part, edges=Index(kept[part.edges.positions]))
-            self._own[with_constraints] = owners.tobytes(), part
-        return part

@@ -10,10 +10,13 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.sparse import csc_array, eye_array
+from scipy.sparse import csc_array, csr_array, diags_array, eye_array
 from scipy.sparse.linalg import SuperLU, spilu, splu
 
 from ..._transforms.threads import Pool
+
+Vector = Float[np.ndarray, " size"]
+Order = Int[np.ndarray, " size"]
 
 _ON_THE_DIAGONAL: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
 # Merging small supernodes, as it does by default, doubles the fill of a road network.
@@ -46,41 +49,62 @@ def _end_the_lanes() -> None:
 
 
 class LU:
-    def __init__(self, box: list[SuperLU], lane: _Lane) -> None:
-        self._box, self._lane = box, lane
+    """Of a matrix whose rows were divided by `sizes`, and whose unknowns were put in `order`."""
 
-    def solve(self, rhs: Float[np.ndarray, " size"]) -> Float[np.ndarray, " size"]:
-        return self._box[0].solve(rhs)
+    def __init__(self, box: list[SuperLU], lane: _Lane, order: Order, sizes: Vector) -> None:
+        self._box, self._lane, self._order, self._sizes = box, lane, order, sizes
 
-    def pivots(self) -> Float[np.ndarray, " size"]:
+    def solve(self, rhs: Vector) -> Vector:
+        return self._unordered(self._box[0].solve((rhs / self._sizes)[self._order]))
+
+    def pivots(self) -> Vector:
         """Of each column, and NaN where it was not on the diagonal."""
         factors = self._box[0]
         pivots = factors.U.diagonal()[factors.perm_c]
-        return np.where(factors.perm_r == factors.perm_c, pivots, np.nan)
+        return self._unordered(np.where(factors.perm_r == factors.perm_c, pivots, np.nan))
+
+    def _unordered(self, vector: Vector) -> Vector:
+        found = np.empty_like(vector)
+        found[self._order] = vector
+        return found
 
     def __del__(self) -> None:
         self._lane.spent.append(self._box)
 
 
-def factorize(matrix: csc_array, in_order: bool) -> LU | None:
-    """`None` if it is singular. `in_order`, the pivots are the diagonal's, which adds no fill."""
-    options = _IN_ORDER if in_order else {}
+def factorize(matrix: csr_array, order: Order) -> LU | None:
+    """With the diagonal's pivots in this `order`. `None` if it is singular."""
+    return _factorize(matrix[order][:, order], _IN_ORDER, order, np.ones(order.size))
+
+
+def factorize_with_pivoting(matrix: csr_array, sizes: Vector) -> LU | None:
+    """Each pivot is the largest entry of its column, for the `sizes` of the rows."""
+    sizes = np.where(sizes > 0, sizes, 1)
+    return _factorize(diags_array(1 / sizes) @ matrix, {}, np.arange(sizes.size), sizes)
+
+
+def _factorize(matrix: csr_array, options: dict[str, Any], order: Order, sizes: Vector) -> LU | None:
+    if not np.isfinite(matrix.data).all():
+        return None
     try:
         lane = _idle.pop()
     except IndexError:
         lane = _Lane()
-    box = lane.thread.submit(partial(lane.factorize, _narrow(matrix), options)).result()
+    box = lane.thread.submit(partial(lane.factorize, _by_columns(matrix), options)).result()
     _idle.append(lane)
-    return LU(box, lane) if box else None
+    return LU(box, lane, order, sizes) if box else None
 
 
-def minimum_degree_order(pattern: csc_array) -> Int[np.ndarray, " size"]:
+def minimum_degree_order(pattern: csr_array) -> Order:
     """SuperLU orders only as it factorises, so it gets a factorization that drops everything."""
     size = pattern.shape[0]
-    dominant = _narrow((pattern + 4 * size * eye_array(size)).tocsc())
+    dominant = _by_columns(pattern + 4 * size * eye_array(size))
     return np.argsort(spilu(dominant, 1, 1, permc_spec="MMD_AT_PLUS_A", **_ON_THE_DIAGONAL).perm_c)
 
 
-def _narrow(matrix: csc_array) -> csc_array:
-    indices = (part.astype(np.int32, copy=False) for part in (matrix.indices, matrix.indptr))
-    return csc_array((matrix.data, *indices), matrix.shape)
+def _by_columns(matrix: csr_array) -> csc_array:
+    """Without its zeros, and with indices of 32 bits."""
+    columns = matrix.tocsc(copy=True)
+    columns.eliminate_zeros()
+    indices = (part.astype(np.int32, copy=False) for part in (columns.indices, columns.indptr))
+    return csc_array((columns.data, *indices), matrix.shape)

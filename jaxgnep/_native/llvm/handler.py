@@ -1,10 +1,10 @@
 """The function that XLA calls, which shares the groups of lanes among threads.
 
-The offsets are those of the structures in jaxlib's `include/xla/ffi/api/c_api.h`. The first operand
-holds the tables. The second holds the number of rows, of threads, and of each thread's bytes of
-scratch memory, which is the first result.
+The first operand holds the tables. The second holds the number of rows, of threads, and of each
+thread's bytes of scratch memory, which is the first result.
 """
 
+from . import frame as xla
 from .assembly import EXTERNAL, I32, I64, VOID, Function, Module, Type, Value, pointer_type
 
 HANDLER, FILL, GROUP = "handler", "constants", "group"
@@ -12,11 +12,6 @@ OWN_OPERANDS, OWN_RESULTS = 2, 1
 ALIGNMENT = 64  # Of the scratch memory, which has so many spare bytes.
 MOST_THREADS = 256
 
-_EXTENSION, _OPERANDS, _RESULTS = 8, 72, 112  # In `XLA_FFI_CallFrame`.
-_DATA = 24  # In `XLA_FFI_Buffer`.
-_KIND, _METADATA = 8, 24  # In `XLA_FFI_Metadata_Extension`.
-_MAJOR, _MINOR = 24, 28  # In `XLA_FFI_Metadata`.
-_ASKS_FOR_METADATA, _VERSION = 1, (0, 1)
 _FRAME, _NEXT_ROW, _NEXT_THREAD, _THREADS = 0, 8, 16, 24  # In what the threads share.
 # A thread claims about this part of its rows at a time. Fewer rows would share cache lines with
 # another thread's, and more would leave threads idle at the end.
@@ -25,8 +20,8 @@ _SHARES = 64
 
 def buffer(frame: Value, is_result: bool, index: int) -> Value:
     f, pointer = frame.function, pointer_type()
-    buffers = f.load(pointer, frame + (_RESULTS if is_result else _OPERANDS))
-    return f.load(pointer, f.load(pointer, buffers + 8 * index) + _DATA)
+    buffers = f.load(pointer, frame + (xla.RESULTS if is_result else xla.OPERANDS))
+    return f.load(pointer, f.load(pointer, buffers + 8 * index) + xla.DATA)
 
 
 def handler_module(lanes: int) -> Module:
@@ -36,12 +31,12 @@ def handler_module(lanes: int) -> Module:
     f = module.function(HANDLER, pointer, result=pointer)
     job = f.emit(pointer, f"alloca i8, i32 {_THREADS + 8 * MOST_THREADS}, align 64")
     frame = f.arguments[0]
-    address = f.load(I64, frame + _EXTENSION)
+    address = f.load(I64, frame + xla.EXTENSION)
     with f.when(address.differs(0)):
-        extension = f.load(pointer, frame + _EXTENSION)
-        with f.when(f.load(I32, extension + _KIND).equals(_ASKS_FOR_METADATA)):
-            for offset, number in zip((_MAJOR, _MINOR), _VERSION, strict=True):
-                f.store(f.constant(I32, number), f.load(pointer, extension + _METADATA) + offset)
+        extension = f.load(pointer, frame + xla.EXTENSION)
+        with f.when(f.load(I32, extension + xla.KIND).equals(xla.ASKS_FOR_METADATA)):
+            for offset, number in zip((xla.MAJOR, xla.MINOR), xla.VERSION, strict=True):
+                f.store(f.constant(I32, number), f.load(pointer, extension + xla.METADATA) + offset)
             f.lines += [f"ret {pointer} null", "unreached:"]
     f.store(frame, job + _FRAME)
     for offset in _NEXT_ROW, _NEXT_THREAD:

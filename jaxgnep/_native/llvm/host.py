@@ -7,6 +7,7 @@ import sys
 from typing import NamedTuple
 
 import jaxlib
+from scipy.linalg import cython_blas
 
 try:
     import llvmlite
@@ -58,11 +59,20 @@ def host() -> Host:
 
 @functools.cache
 def address_of(symbol: str) -> int | None:
-    """Of a function of the C library, or of glibc's library of vector mathematics."""
+    """Of a function of SciPy's BLAS, the C library, or glibc's library of vector mathematics."""
+    if (capsule := cython_blas.__pyx_capi__.get(symbol)) is not None:
+        return _pointer_in(capsule)
     for library in filter(None, map(_library, ("libmvec.so.1", "libm.so.6", None))):
         if (function := getattr(library, symbol, None)) is not None:
             return ctypes.cast(function, ctypes.c_void_p).value
     return None
+
+
+def _pointer_in(capsule: object) -> int:
+    api, given = ctypes.pythonapi, ctypes.py_object
+    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, given)(("PyCapsule_GetName", api))(capsule)
+    kind = ctypes.PYFUNCTYPE(ctypes.c_void_p, given, ctypes.c_char_p)
+    return kind(("PyCapsule_GetPointer", api))(capsule, name)
 
 
 @functools.cache

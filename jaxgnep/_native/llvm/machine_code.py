@@ -5,7 +5,7 @@ import functools
 import hashlib
 import re
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -34,15 +34,29 @@ def handler_for(
     variants |= {each._replace(name="subtract") for each in variants if each.name in dense.ROUTINES}
     own = [str(module) for module in modules]
     shared = [_handler_text(lanes), *map(_routine_text, sorted(variants, key=lambda v: v.symbol))]
-    everything = "\0".join([repr((host(), is_optimised)), *own, *shared])
-    name = f"jaxgnep_{hashlib.sha256(everything.encode()).hexdigest()[:32]}"
+    name = _name(own + shared, is_optimised)
     with _lock:
         if name not in _loaded:
-            if (objects := stored.read(name)) is None:
-                objects = _compile(own, shared, is_optimised)
-                stored.write(name, objects)
-            _loaded[name] = _load(name, objects, own + shared)
+            address = _load(name, own, shared, is_optimised)[handler.HANDLER]
+            _loaded[name] = ctypes.CFUNCTYPE(None)(address)
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(_loaded[name]), platform="cpu")
     return name
+
+
+def functions_of(module: Module) -> dict[str, Callable[..., None]]:
+    """For Python to call, with addresses and integers. They release the GIL."""
+    texts = [str(module)]
+    with _lock:
+        addresses = _load(_name(texts, True), texts, [], True)
+    return {
+        f.name: ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * len(f.arguments))(addresses[f.name])
+        for f in module.functions
+    }
+
+
+def _name(texts: list[str], is_optimised: bool) -> str:
+    everything = "\0".join([repr((host(), is_optimised)), *texts])
+    return f"jaxgnep_{hashlib.sha256(everything.encode()).hexdigest()[:32]}"
 
 
 @functools.cache
@@ -94,9 +108,13 @@ def _object(text: str, level: int) -> bytes:
     return code
 
 
-def _load(name: str, objects: list[bytes], texts: list[str]) -> Any:
+def _load(name: str, own: list[str], shared: list[str], is_optimised: bool) -> dict[str, int]:
+    """The address of each function."""
+    if (objects := stored.read(name)) is None:
+        objects = _compile(own, shared, is_optimised)
+        stored.write(name, objects)
     # LLVM would end the process on a symbol that it cannot find.
-    for symbol in {each for text in texts for each in re.findall(rf"@{EXTERNAL}(\w+)", text)}:
+    for symbol in {each for text in own + shared for each in re.findall(rf"@{EXTERNAL}(\w+)", text)}:
         if (address := address_of(symbol)) is None:
             raise RuntimeError(f"The C library has no `{symbol}`.")
         llvm.add_symbol(EXTERNAL + symbol, address)
@@ -104,7 +122,7 @@ def _load(name: str, objects: list[bytes], texts: list[str]) -> Any:
     for code in objects:
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    function = ctypes.CFUNCTYPE(None)(engine.get_function_address(handler.HANDLER))
-    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(function), platform="cpu")
+    names = (name for text in own + shared for name in re.findall(r"^define \S+ @(\w+)", text, re.M))
+    addresses = {name: engine.get_function_address(name) for name in names}
     engine.detach()
-    return function
+    return addresses
