@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._program.flat import Program, Step, once_for_each
-from .._program.table import Kind
+from .._program.table import HOST_CALL, Kind
 from .._transforms.hardware import Hardware
 from .llvm import host
 from .llvm.routines import Layout
@@ -77,12 +77,12 @@ def ruled_out() -> str | None:
     return reason or ("the device is not a CPU" if Hardware.current().is_accelerator else None)
 
 
-def why_too_large(size: Size, is_batch: bool) -> str | None:
-    if size.entries > MOST_ENTRIES[is_batch]:
-        return f"its arrays have {size.entries:,} entries, and XLA is faster on so many"
-    if size.data > max(_LITTLE_DATA, size.work / _LEAST_USES):
-        return f"it makes little use of its {size.data:,} entries of data, which XLA need not copy"
-    return None
+def is_small(program: Program, is_batch: bool) -> bool:
+    """Whether each entry is to have a cell of its own. Otherwise its arrays lie in memory."""
+    size = Size.of(program)
+    is_worth_copying = size.data <= max(_LITTLE_DATA, size.work / _LEAST_USES)
+    calls_the_host = any(step.name == HOST_CALL for _, step in program.walk())
+    return size.entries <= MOST_ENTRIES[is_batch] and is_worth_copying and not calls_the_host
 
 
 def repays_optimising(name: str, size: Size) -> bool:

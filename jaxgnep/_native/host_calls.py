@@ -5,7 +5,7 @@ That cache skips a program with a `pure_callback`. On a CPU the function is ther
 """
 
 import ctypes
-import functools
+import threading
 import traceback
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -18,12 +18,14 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
+from .._program.table import HOST_CALL
 from .._transforms.callbacks import on_the_host
 from .._transforms.shards import vary, varying_axes
 from . import choice
 from .llvm import frame
 
 Function = Callable[..., np.ndarray]
+Target = Callable[[list[np.ndarray], list[np.ndarray]], None]  # It writes the second from the first.
 
 
 class HostCall(NamedTuple):
@@ -34,7 +36,7 @@ class HostCall(NamedTuple):
     """
 
     function: Function
-    constants: Callable[[], Sequence[np.ndarray | Array]]
+    constants: Callable[[], Sequence[Any]]  # Arrays.
     length: int
     dtype: np.dtype
     is_optional: bool  # An exported program cannot hold the call, and then gives NaN or false.
@@ -70,25 +72,34 @@ def _lower(is_for_cpu: bool, context: Any, *vectors: Any, call: HostCall) -> Any
     return mlir.lower_fun(lowered, multiple_results=False)(context, *vectors)
 
 
-@functools.cache
 def _target(function: Function) -> str:
+    def call(operands: list[np.ndarray], results: list[np.ndarray]) -> None:
+        results[0][...] = function(*operands)
+
+    register(name := f"{function.__module__}.{function.__name__}", lambda: call)
+    return name
+
+
+def register(name: str, make: Callable[[], Target]) -> None:
+    """Unless XLA knows the name. It cannot forget one, so the target lives for ever."""
+
     def handle(address: int) -> int | None:
         try:
             if not frame.answers_for_metadata(address):
-                operands, (result,) = frame.arrays(address)
-                result[...] = function(*operands)
+                target(*frame.arrays(address))
         except BaseException:  # XLA raises it where the program's results are read.
             return frame.error(address, traceback.format_exc())
         return None
 
-    name = f"{function.__module__}.{function.__name__}"
-    _handlers.append(ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(handle))
-    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(_handlers[-1]), platform="cpu")
-    return name
+    with _lock:
+        if name not in _handlers:
+            target = make()
+            _handlers[name] = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)(handle)
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(_handlers[name]), platform="cpu")
 
 
-_handlers: list[Any] = []  # XLA cannot forget one.
-_primitive = Primitive("jaxgnep_host_call")
+_handlers, _lock = dict[str, Any](), threading.Lock()
+_primitive = Primitive(HOST_CALL)
 _primitive.def_impl(lambda *vectors, call: jax.jit(call.__call__)(*vectors))
 _primitive.def_abstract_eval(_type)
 batching.primitive_batchers[_primitive] = _vmap

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from jaxtyping import Array
 from .._transforms.cores import usable_cores
 from .._transforms.tracing import with_gc_paused
 from . import choice
+from .arrays.kernel import ArrayKernel
 from .explanation import noting
 from .graph.graph import TooManyCells
 from .kernel import Kernel
@@ -29,42 +31,28 @@ def _lower(is_for_cpu: bool, context: Any, *operands: Any, region: Region, batch
     elif devices is None:
         reason = "XLA shares it among several devices"
     else:
-        reason = choice.ruled_out() or choice.why_too_large(region.size, math.prod(batch) > 1)
+        reason = choice.ruled_out()
     if reason is None:
-        function = with_shared_work(region, batches)
-        reason = None if function else _why_not_built(region, batches, math.prod(batch) > 1)
-    if reason is None:
-        function = function or _call(
-            region, batches, batch, max(1, usable_cores() // (devices or 1))
-        )
+        cores = max(1, usable_cores() // (devices or 1))
+        function = with_shared_work(region, batches) or _call(region, batches, batch, cores)
     else:
         function = noting(region.name, reason)(partial(by_xla, region=region, batches=batches))
     return mlir.lower_fun(function)(context, *operands)
 
 
-def takes_a_batch(region: Region, batches: Batches) -> bool:
-    """Whether it will be native code. Only building that code can tell, so this builds it."""
-    return bool(with_shared_work(region, batches)) or not _why_not_built(region, batches, True)
+def _kernel(region: Region, batches: Batches, is_batch: bool) -> Kernel | ArrayKernel:
+    program, layout = region.program, choice.layout_for(region.size, is_batch)
+    is_batched = tuple(any(flags[k] for flags in batches) for k in range(len(program.inputs)))
 
+    def build() -> Kernel | ArrayKernel:
+        if choice.is_small(program, is_batch):
+            is_optimised = choice.repays_optimising(region.name, region.size)
+            with suppress(TooManyCells):
+                return Kernel.of(program, is_batched, layout, is_optimised)
+        return ArrayKernel.of(program, is_batched)
 
-def _why_not_built(region: Region, batches: Batches, is_batch: bool) -> str | None:
-    kernel = _kernel(region, batches, is_batch)
-    return kernel if isinstance(kernel, str) else None
-
-
-def _kernel(region: Region, batches: Batches, is_batch: bool) -> Any:
-    """Or else why there is none."""
-    is_batched = tuple(
-        any(flags[k] for flags in batches) for k in range(len(region.program.inputs))
-    )
-    layout = choice.layout_for(region.size, is_batch)
-    if (key := (is_batched, layout)) not in region.kernels:
-        is_optimised = choice.repays_optimising(region.name, region.size)
-        try:
-            build = partial(Kernel.of, region.program, is_batched, layout, is_optimised)
-            region.kernels[key] = with_gc_paused(build)
-        except TooManyCells as error:
-            region.kernels[key] = f"it has over {error.args[0]:,} operations on single numbers"
+    if (key := (is_batched, layout, is_batch)) not in region.kernels:
+        region.kernels[key] = with_gc_paused(build)
     return region.kernels[key]
 
 
@@ -84,7 +72,9 @@ def _call(
     ]
     rows = math.prod(batch)
     kernel, layout = _kernel(region, batches, rows > 1), choice.layout_for(region.size, rows > 1)
-    threads = choice.threads(region.size, -(-rows // layout.lanes), cores)
+    lanes = layout.lanes if isinstance(kernel, Kernel) else 1
+    threads = choice.threads(region.size, -(-rows // lanes), cores)
+    how = _count(lanes, "lane") if isinstance(kernel, Kernel) else "loops over arrays"
 
     def spread(operand: Array, own: list[int]) -> Array:
         if len(own) in (0, len(batch)):
@@ -92,9 +82,7 @@ def _call(
         shape = batch + operand.shape[len(own) :]
         return jax.lax.broadcast_in_dim(operand, shape, [*own, *range(len(batch), len(shape))])
 
-    @noting(
-        region.name, f"{_count(layout.lanes, 'lane')}, {_count(threads, 'thread')}", is_native=True
-    )
+    @noting(region.name, f"{how}, {_count(threads, 'thread')}", is_native=True)
     def function(*operands: Array) -> list[Array]:
         return kernel(list(map(spread, operands, levels)), batch, threads)
 

@@ -21,6 +21,7 @@ from .._program.table import REGION, Jaxpr
 from .._transforms.meshes import mesh_in_use
 from .._transforms.tracing import is_traced, with_gc_paused
 from . import choice
+from .arrays.kernel import ArrayKernel
 from .explanation import noting
 from .kernel import Kernel
 from .rules.translation import obstacle
@@ -35,7 +36,7 @@ class Region:
     name: str
     jaxpr: Jaxpr
     program: Program
-    kernels: dict[Any, Kernel | str] = field(default_factory=dict)  # Or why there is none.
+    kernels: dict[Any, Kernel | ArrayKernel] = field(default_factory=dict)
 
     @property
     def size(self) -> choice.Size:
@@ -62,7 +63,6 @@ def _as_region(name: str, function: Callable[[], T], is_constant: bool) -> T:
         why_sharded((given, closed.consts))
         or _why_unknown(program)
         or ("it has a side effect" if jaxpr.effects else None)
-        or choice.why_too_large(choice.Size.of(program), is_batch=True)
     )
     given = jax.lax.stop_gradient(given) if is_constant else given
     if reason is None and jaxpr.out_avals:

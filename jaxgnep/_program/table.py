@@ -16,7 +16,7 @@ Accepts = Callable[[Any], bool]
 # The programs that an equation runs, each with the positions of the operands that it is given.
 Bodies = Callable[[Equation], list[tuple[Jaxpr, Sequence[int]]]]
 
-REGION = "jaxgnep_region"
+REGION, HOST_CALL = "jaxgnep_region", "jaxgnep_host_call"
 
 
 class Kind(Enum):

@@ -13,37 +13,55 @@ from .flat import Program, Step
 Shape = tuple[int, ...]
 
 
-class Windows(NamedTuple):
-    """Each window begins at a row of the indices, which has a start for each of some `axes`.
+class Layout(NamedTuple):
+    """Each window begins at a row of the indices, which has a start for each of some `axes`."""
 
-    `rows` and `offsets` are shaped like a gather's result, or like a scatter's updates.
-    """
-
-    rows: Int[np.ndarray, "..."]  # The window that each entry lies in.
-    offsets: Int[np.ndarray, "..."]  # Its place in the flat array, were all the starts zero.
-    axes: tuple[int, ...]
-    strides: Int[np.ndarray, " axes"]
-    limits: Int[np.ndarray, " axes"]  # The last start at which a window fits.
+    shape: Shape  # Of a gather's result, or of a scatter's updates.
+    index_axes: Shape  # The axes of that which run over the windows.
+    moves: list[tuple[int, int]]  # An axis of that, and the axis of the array that it runs along.
+    axes: Shape
+    limits: list[int]  # The last start at which a window fits.
     clamps: bool  # A window that does not fit is moved until it does. Otherwise it is left out.
 
     @staticmethod
-    def of(step: Step, program: Program) -> "Windows":
+    def of(step: Step, program: Program) -> "Layout":
         """Of a step of the kind `GATHER` or `SCATTER`."""
         shapes, params = [program.shape(slot) for slot in step.inputs], step.params
         if step.name in ("dynamic_slice", "dynamic_update_slice"):
             sizes = params["slice_sizes"] if step.name == "dynamic_slice" else shapes[1]
             every = tuple(range(len(sizes)))
-            return _windows(shapes[0], (), GatherDimensionNumbers(every, (), every), sizes, True)
+            return _layout(shapes[0], (), GatherDimensionNumbers(every, (), every), sizes, True)
         mode, count = params["mode"], shapes[1][:-1]
         if step.name == "gather":
             clamps = mode != GatherScatterMode.FILL_OR_DROP
             numbers, sizes = params["dimension_numbers"], params["slice_sizes"]
-            return _windows(shapes[0], count, numbers, sizes, clamps)
+            return _layout(shapes[0], count, numbers, sizes, clamps)
         numbers = GatherDimensionNumbers._make(params["dimension_numbers"])
         single = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
         window = (shapes[2][axis] for axis in numbers.offset_dims)
         sizes = [1 if axis in single else next(window) for axis in range(len(shapes[0]))]
-        return _windows(shapes[0], count, numbers, sizes, mode == GatherScatterMode.CLIP)
+        return _layout(shapes[0], count, numbers, sizes, mode == GatherScatterMode.CLIP)
+
+
+class Windows(NamedTuple):
+    """A `Layout`, entry by entry. `rows` and `offsets` have its shape."""
+
+    rows: Int[np.ndarray, "..."]  # The window that each entry lies in.
+    offsets: Int[np.ndarray, "..."]  # Its place in the flat array, were all the starts zero.
+    axes: Shape
+    strides: Int[np.ndarray, " axes"]
+    limits: Int[np.ndarray, " axes"]
+    clamps: bool
+
+    @staticmethod
+    def of(step: Step, program: Program) -> "Windows":
+        whole, index_axes, moves, axes, limits, clamps = Layout.of(step, program)
+        shape, grid = program.shape(step.inputs[0]), np.indices(whole, sparse=True)
+        strides = np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))], np.int64)
+        offsets = sum((grid[k] * strides[axis] for k, axis in moves), np.zeros(whole, np.int64))
+        count = [length if k in index_axes else 1 for k, length in enumerate(whole)]
+        rows = np.broadcast_to(np.arange(math.prod(count)).reshape(count), whole)
+        return Windows(rows, offsets, axes, strides[list(axes)], np.array(limits, np.int64), clamps)
 
     def starts(self, step: Step, operands: Sequence[np.ndarray]) -> Int[np.ndarray, "windows axes"]:
         """The indices among the step's `operands`, or whatever stands for them."""
@@ -61,23 +79,14 @@ class Windows(NamedTuple):
         return np.where(fits[self.rows], (clamped @ self.strides)[self.rows] + self.offsets, -1)
 
 
-def _windows(shape: Shape, count: Shape, numbers: Any, sizes: Any, clamps: bool) -> Windows:
+def _layout(shape: Shape, count: Shape, numbers: Any, sizes: Any, clamps: bool) -> Layout:
     """`count` is the shape of the indices, less their last axis."""
-    strides = np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))], np.int64)
     single = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
     spanned = [axis for axis in range(len(shape)) if axis not in single]
-    whole = (*count, *(sizes[axis] for axis in spanned))
-    grid = np.indices(whole, sparse=True)
-    steps = [
-        *zip(numbers.start_indices_batching_dims, numbers.operand_batching_dims, strict=True),
-        *enumerate(spanned, len(count)),
-    ]
-    offsets = sum((grid[k] * strides[axis] for k, axis in steps), np.zeros(whole, np.int64))
-    rows = np.arange(math.prod(count)).reshape(count + (1,) * len(spanned))
-    rows, offsets = (
-        np.moveaxis(np.broadcast_to(a, whole), range(len(count), len(whole)), numbers.offset_dims)
-        for a in (rows, offsets)
-    )
-    axes = tuple(numbers.start_index_map)
-    limits = np.array([shape[axis] - sizes[axis] for axis in axes], np.int64)
-    return Windows(rows, offsets, axes, strides[list(axes)], limits, clamps)
+    moves = list(zip(numbers.offset_dims, spanned, strict=True))
+    index_axes = tuple(k for k in range(len(count) + len(moves)) if k not in numbers.offset_dims)
+    lengths = dict(zip(index_axes, count, strict=True)) | {k: sizes[axis] for k, axis in moves}
+    batches = zip(numbers.start_indices_batching_dims, numbers.operand_batching_dims, strict=True)
+    moves += [(index_axes[k], axis) for k, axis in batches]
+    axes, whole = tuple(numbers.start_index_map), tuple(lengths[k] for k in sorted(lengths))
+    return Layout(whole, index_axes, moves, axes, [shape[k] - sizes[k] for k in axes], clamps)

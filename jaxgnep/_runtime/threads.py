@@ -6,14 +6,12 @@ A loop of small kernels keeps only one core busy, so several host threads each c
 import functools
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager
 from typing import TypeVar
 
 import jax
-from threadpoolctl import ThreadpoolController
 
 from .._transforms.cores import usable_cores
-from .._transforms.threads import Pool, shared_by_threads, with_these_settings
+from .._transforms.threads import Pool, one_blas_thread, with_these_settings
 
 S = TypeVar("S")
 T = TypeVar("T")
@@ -29,7 +27,7 @@ def map_in_threads(function: Callable[[S], T], items: Iterable[S], threads: int)
         yield from map(function, items)
         return
     function = with_these_settings(function)
-    with _one_blas_thread(), Pool(threads) as pool:
+    with one_blas_thread(), Pool(threads) as pool:
         futures = deque(pool.submit(functools.partial(function, item)) for item in items)
         try:
             while futures:
@@ -37,15 +35,3 @@ def map_in_threads(function: Callable[[S], T], items: Iterable[S], threads: int)
         finally:
             for future in futures:
                 future.cancel()
-
-
-@shared_by_threads
-def _one_blas_thread() -> AbstractContextManager:
-    """Every core is taken, and LAPACK's own threads would spin on them as they wait."""
-    return _thread_pools().limit(limits=1, user_api="blas")
-
-
-@functools.cache
-def _thread_pools() -> ThreadpoolController:
-    """Those of the libraries that are loaded. SciPy's, which JAX calls, comes with this package."""
-    return ThreadpoolController()

@@ -1,5 +1,6 @@
 """Threads that have their caller's settings, and changes to the process that threads can share."""
 
+import functools
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -8,6 +9,7 @@ from threading import Lock, Thread
 from typing import Any, TypeVar
 
 import jax
+from threadpoolctl import ThreadpoolController
 
 from .hardware import Hardware, building_for
 from .optional import find
@@ -99,3 +101,15 @@ def shared_by_threads(
                     stack.close()
 
     return context
+
+
+@shared_by_threads
+def one_blas_thread() -> AbstractContextManager:
+    """Every core is taken, and LAPACK's own threads would spin on them as they wait."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _thread_pools() -> ThreadpoolController:
+    """Those of the libraries that are loaded. SciPy's, which JAX calls, comes with this package."""
+    return ThreadpoolController()

@@ -3,6 +3,7 @@
 For a symmetric matrix that is LDLᵀ, and the signs of the pivots are its inertia.
 """
 
+import ctypes
 import functools
 from collections.abc import Callable
 from typing import Protocol
@@ -12,7 +13,7 @@ from scipy.sparse import csr_array
 
 from ..._native import choice
 from ..._native.llvm.frontal import frontal_module
-from ..._native.llvm.machine_code import functions_of
+from ..._native.llvm.machine_code import addresses_of
 from . import superlu
 from .fronts import Fronts
 from .ordering import fill_reducing_order
@@ -75,4 +76,9 @@ def _call(name: str, *arrays: np.ndarray, count: int) -> None:
 
 @functools.cache
 def _functions() -> dict[str, Callable[..., None]]:
-    return functions_of(frontal_module())
+    """Each takes addresses and a count, and releases the GIL."""
+    addresses = addresses_of([str(module := frontal_module())], [])
+    return {
+        f.name: ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * len(f.arguments))(addresses[f.name])
+        for f in module.functions
+    }

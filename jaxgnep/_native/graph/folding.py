@@ -111,6 +111,7 @@ _FUNCTIONS: dict[str, Callable[..., np.ndarray]] = {
     "rem": np.fmod,
     "round_away": _round_away,
     "round_even": np.rint,
+    "select": np.where,
     "shift_left": np.left_shift,
     "shift_right": np.right_shift,  # Arithmetic if the type has a sign.
     "sub": np.subtract,

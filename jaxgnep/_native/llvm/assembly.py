@@ -2,7 +2,7 @@
 
 import functools
 import struct
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -96,7 +96,29 @@ class Value:
         return self.function.emit(Type(self.type.element), f"extractelement {self}, i32 {number}")
 
     def splat(self, lanes: int) -> "Value":
-        return self.function.vector([self] * lanes)
+        if lanes == 1:
+            return self
+        kind = Type(self.type.element, lanes)
+        one = self.function.emit(kind, f"insertelement {kind} undef, {self}, i32 0")
+        return one.shuffled([0] * lanes)
+
+    def shuffled(self, lanes: Sequence[int]) -> "Value":
+        if len(lanes) == 1:
+            return self.lane(lanes[0])
+        picks = f"<{len(lanes)} x i32> <{', '.join(f'i32 {k}' for k in lanes)}>"
+        kind = Type(self.type.element, len(lanes))
+        return self.function.emit(kind, f"shufflevector {self}, {self.type} undef, {picks}")
+
+    def halves(self) -> tuple["Value", "Value"]:
+        lanes = range(self.type.lanes)
+        return self.shuffled(lanes[: len(lanes) // 2]), self.shuffled(lanes[len(lanes) // 2 :])
+
+    def element(self, kind: Type, index: "Value") -> "Value":
+        """The pointer so many entries further on."""
+        f = self.function
+        pointer = f.pointer_to(kind, self)
+        moved = f.emit(pointer.type, f"getelementptr {kind}, {pointer}, {index}")
+        return moved.cast("bitcast", self.type)
 
     def any(self) -> "Value":
         return self.cast("bitcast", Type(f"i{self.type.lanes}")).differs(0)
@@ -156,11 +178,15 @@ class Module:
 
     def __str__(self) -> str:
         declared = {k: v for each in self.functions for k, v in each.callees.items()}
-        outside = sorted(declared.keys() - {each.name for each in self.functions})
-        # Without these, LLVM would split each vector of 512 bits, also in a call.
-        widths = '"min-legal-vector-width"="512" "prefer-vector-width"="512"'
-        parts = [*map(str, self.functions), *(declared[name] for name in outside)]
-        return "\n".join([*parts, f"attributes #0 = {{ nounwind {widths} }}"])
+        own = {each.name for each in self.functions}
+        return module_text(map(str, self.functions), {k: declared[k] for k in declared.keys() - own})
+
+
+def module_text(functions: Iterable[str], declarations: Mapping[str, str]) -> str:
+    # Without these, LLVM would split each vector of 512 bits, also in a call.
+    widths = '"min-legal-vector-width"="512" "prefer-vector-width"="512"'
+    parts = [*functions, *(declarations[name] for name in sorted(declarations))]
+    return "\n".join([*parts, f"attributes #0 = {{ nounwind {widths} }}"])
 
 
 class Function:
@@ -172,8 +198,7 @@ class Function:
 
     def __str__(self) -> str:
         head = f"define {self.result} @{self.name}({', '.join(map(str, self.arguments))}) #0 {{"
-        end = "ret void" if self.result == VOID else f"ret {self.result} null"
-        return "\n".join([head, "entry:", *self.lines, end, "}"])
+        return "\n".join([head, "entry:", *self.lines, self._return, "}"])
 
     def emit(self, kind: Type, instruction: str) -> Value:
         name = f"%v{len(self.lines)}"
@@ -188,6 +213,11 @@ class Function:
             text = str(int(number))
         vector = f"<{', '.join([f'{kind.element} {text}'] * kind.lanes)}>"
         return Value(self, kind, text if kind.lanes == 1 else vector)
+
+    def counting(self, kind: Type, lanes: int) -> Value:
+        """The vector of its lanes' numbers."""
+        numbers = ", ".join(f"{kind} {k}" for k in range(lanes))
+        return Value(self, kind._replace(lanes=lanes), f"<{numbers}>")
 
     def vector(self, elements: Sequence[Value]) -> Value:
         if len(elements) == 1:
@@ -241,15 +271,27 @@ class Function:
             self.lines[place + k] += phi
         return [self.emit(each.type, phi) for each, phi in zip(first, phis, strict=True)]
 
-    def passes(self, count: int, step: int, body: Callable[[Value], Any]) -> None:
-        """A loop that runs at least once, with a counter that grows by `step`."""
+    def passes(self, count: int, step: int, body: Callable[..., Any], *first: Value) -> list[Value]:
+        """A `loop` that runs at least once, with a counter that grows by `step`."""
         before, (inside, after) = self.block, self._labels()
         self.lines += [f"br label %{inside}", f"{inside}:"]
-        place, counter, self.block = len(self.lines), self.emit(I64, ""), inside
-        body(counter)
-        new = counter + step
-        self.lines[place] += f"phi i64 [0, %{before}], [{new.name}, %{self.block}]"
-        self._branch(new.differs(count * step), inside, after, then=after)
+        place, self.block, first = len(self.lines), inside, (self.constant(I64, 0), *first)
+        counter, *carry = [self.emit(each.type, "") for each in first]
+        results = body(counter, *carry)
+        new = [counter + step, *(results if carry else ())]
+        for k, (a, b) in enumerate(zip(first, new, strict=True)):
+            self.lines[place + k] += f"phi {a.type} [{a.name}, %{before}], [{b.name}, %{self.block}]"
+        self._branch(new[0].differs(count * step), inside, after, then=after)
+        return new[1:]
+
+    def leave(self) -> None:
+        """Return from here."""
+        self.block = self._labels()[0]
+        self.lines += [self._return, f"{self.block}:"]
+
+    @property
+    def _return(self) -> str:
+        return "ret void" if self.result == VOID else f"ret {self.result} null"
 
     @contextmanager
     def when(self, condition: Value) -> Iterator[None]:

@@ -16,7 +16,7 @@ KIND, METADATA = 8, 24  # In `XLA_FFI_Metadata_Extension`.
 MAJOR, MINOR = 24, 28  # In `XLA_FFI_Metadata`.
 ASKS_FOR_METADATA, VERSION = 1, (0, 1)
 _CREATE_ERROR, _INTERNAL_ERROR = 48, 13  # In `XLA_FFI_Api`, and of `XLA_FFI_Error_Code`.
-_DTYPES = {1: "?", 4: "i4", 5: "i8", 6: "u1", 11: "f4", 12: "f8"}
+_DTYPES = {1: "?", 4: "i4", 5: "i8", 6: "u1", 8: "u4", 9: "u8", 11: "f4", 12: "f8"}
 
 
 def answers_for_metadata(frame: int) -> bool:
@@ -49,6 +49,8 @@ def error(frame: int, message: str) -> int:
 def _view(buffer: int) -> np.ndarray:
     shape = [_word(_word(buffer + _SHAPE) + 8 * k) for k in range(_word(buffer + _RANK))]
     dtype = np.dtype(_DTYPES[_half(buffer + _DTYPE).value])
+    if not math.prod(shape):
+        return np.empty(shape, dtype)
     memory = ctypes.c_char * (math.prod(shape) * dtype.itemsize)
     return np.ndarray(shape, dtype, memory.from_address(_word(buffer + DATA)))
 

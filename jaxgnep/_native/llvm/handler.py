@@ -37,7 +37,7 @@ def handler_module(lanes: int) -> Module:
         with f.when(f.load(I32, extension + xla.KIND).equals(xla.ASKS_FOR_METADATA)):
             for offset, number in zip((xla.MAJOR, xla.MINOR), xla.VERSION, strict=True):
                 f.store(f.constant(I32, number), f.load(pointer, extension + xla.METADATA) + offset)
-            f.lines += [f"ret {pointer} null", "unreached:"]
+            f.leave()
     f.store(frame, job + _FRAME)
     for offset in _NEXT_ROW, _NEXT_THREAD:
         f.store(address.like(0), job + offset)

@@ -7,7 +7,7 @@ import sys
 from typing import NamedTuple
 
 import jaxlib
-from scipy.linalg import cython_blas
+from scipy.linalg import cython_blas, cython_lapack
 
 try:
     import llvmlite
@@ -59,9 +59,10 @@ def host() -> Host:
 
 @functools.cache
 def address_of(symbol: str) -> int | None:
-    """Of a function of SciPy's BLAS, the C library, or glibc's library of vector mathematics."""
-    if (capsule := cython_blas.__pyx_capi__.get(symbol)) is not None:
-        return _pointer_in(capsule)
+    """Of a function of SciPy's BLAS or LAPACK, the C library, or glibc's vector mathematics."""
+    for module in cython_blas, cython_lapack:
+        if (capsule := module.__pyx_capi__.get(symbol)) is not None:
+            return _pointer_in(capsule)
     for library in filter(None, map(_library, ("libmvec.so.1", "libm.so.6", None))):
         if (function := getattr(library, symbol, None)) is not None:
             return ctypes.cast(function, ctypes.c_void_p).value

@@ -5,7 +5,7 @@ import functools
 import hashlib
 import re
 import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import jax
@@ -43,15 +43,10 @@ def handler_for(
     return name
 
 
-def functions_of(module: Module) -> dict[str, Callable[..., None]]:
-    """For Python to call, with addresses and integers. They release the GIL."""
-    texts = [str(module)]
+def addresses_of(own: list[str], shared: list[str]) -> dict[str, int]:
+    """Of the functions of these modules. The `shared` ones are compiled once in a process."""
     with _lock:
-        addresses = _load(_name(texts, True), texts, [], True)
-    return {
-        f.name: ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * len(f.arguments))(addresses[f.name])
-        for f in module.functions
-    }
+        return _load(_name(own + shared, True), own, shared, True)
 
 
 def _name(texts: list[str], is_optimised: bool) -> str:

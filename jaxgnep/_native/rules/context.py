@@ -1,7 +1,7 @@
 """What a rule is given."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -10,11 +10,14 @@ from ..graph.graph import Graph
 from ..graph.nodes import Cells
 
 
-class Context(NamedTuple):
-    graph: Graph
+G, A = TypeVar("G"), TypeVar("A")  # A kind of graph, and what stands for an array in it.
+
+
+class StepContext(NamedTuple, Generic[G, A]):
+    graph: G
     program: Program
     step: Step
-    translate: Callable[[Graph, Program, Sequence[Cells]], list[Cells]]  # For its bodies.
+    translate: Callable[[G, Program, Sequence[A]], list[A]]  # For its bodies.
 
     @property
     def params(self) -> dict[str, Any]:
@@ -30,11 +33,12 @@ class Context(NamedTuple):
         """Of the first result."""
         return self.program.types[self.step.outputs[0]].dtype
 
-    def run(self, body: int, operands: Sequence[Cells]) -> list[Cells]:
+    def run(self, body: int, operands: Sequence[A]) -> list[A]:
         """One of the step's bodies, which picks its own from all the step's `operands`."""
         program, positions = self.step.bodies[body]
         return self.translate(self.graph, program, [operands[k] for k in positions])
 
 
+Context = StepContext[Graph, Cells]
 # From the operands to the one result, or to a list of them.
 Rule = Callable[..., Cells | list[Cells]]

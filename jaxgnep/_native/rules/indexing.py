@@ -13,7 +13,7 @@ from .entrywise import convert
 from .reductions import reduce_groups
 
 _CHOICES = 16  # Among so few places, selecting is quicker than each lane's own load.
-_COMBINING = {
+COMBINING = {
     "dynamic_update_slice": "set",
     "scatter": "set",
     "scatter-add": "add_any",
@@ -91,7 +91,7 @@ def _gather(at: Context, *operands: Cells) -> Cells:
 
 
 def _scatter(at: Context, *operands: Cells) -> Cells:
-    graph, windows, name = at.graph, Windows.of(at.step, at.program), _COMBINING[at.step.name]
+    graph, windows, name = at.graph, Windows.of(at.step, at.program), COMBINING[at.step.name]
     target, updates = operands[0], operands[1 if at.step.name == "dynamic_update_slice" else 2]
     if not updates.size or (windows.limits < 0).any():
         return target
@@ -135,5 +135,5 @@ def _write(graph: Graph, name: str, target: Cells, places: np.ndarray, updates: 
 
 RULES: dict[str, Rule] = {
     **dict.fromkeys(("dynamic_slice", "gather"), _gather),
-    **dict.fromkeys(_COMBINING, _scatter),
+    **dict.fromkeys(COMBINING, _scatter),
 }

@@ -12,7 +12,7 @@ from .context import Context, Rule
 from .entrywise import is_nan
 
 _CHAIN = 8  # Terms that one pass of a loop combines. Longer rows are reduced as a tree.
-_OPERATIONS = {"sum": "add_any", "prod": "mul"} | {
+OPERATIONS = {"sum": "add_any", "prod": "mul"} | {
     name: name for name in ("and", "max", "min", "or")
 }
 
@@ -96,7 +96,7 @@ def _rows(a: Cells, axes: Sequence[int]) -> Cells:
 
 
 def _reduction(at: Context, a: Cells) -> Cells:
-    graph, name = at.graph, _OPERATIONS[at.step.name.removeprefix("reduce_")]
+    graph, name = at.graph, OPERATIONS[at.step.name.removeprefix("reduce_")]
     rows = _rows(a, at.params["axes"])
     if name != "add_any" or rows.shape[-1] <= _CHAIN or not (are_zero := graph.is_zero(rows)).any():
         return reduce(graph, name, at.dtype, rows)
@@ -144,7 +144,7 @@ def _or_only_nan(graph: Graph, flags: Cells, a: Cells, other: Cells) -> Cells:
 
 def _running(at: Context, a: Cells) -> Cells:
     """By Sklansky's prefix network (1960)."""
-    name, result = _OPERATIONS[at.step.name.removeprefix("cum")], a.copy()
+    name, result = OPERATIONS[at.step.name.removeprefix("cum")], a.copy()
     rows = np.moveaxis(result, at.params["axis"], -1)[..., :: -1 if at.params["reverse"] else 1]
     length = rows.shape[-1]
     for span in (2**level for level in range((length - 1).bit_length())):
@@ -178,7 +178,7 @@ def _merge_exchange(length: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 
 RULES: dict[str, Rule] = {
-    **{f"reduce_{name}": _reduction for name in _OPERATIONS},
+    **{f"reduce_{name}": _reduction for name in OPERATIONS},
     **dict.fromkeys(("argmax", "argmin"), _position_of_extreme),
     **dict.fromkeys(("cummax", "cummin", "cumprod", "cumsum"), _running),
     "sort": _sort,

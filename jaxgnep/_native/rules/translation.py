@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._program.flat import Program, Step, once_for_each
 from ..._program.moves import move
-from ..._program.table import REGION, Kind
+from ..._program.table import HOST_CALL, REGION, Kind
 from ..graph.graph import Graph
 from ..graph.nodes import DTYPES, Cells, Transfer
 from . import control, entrywise, factorizations, indexing, powers, products, reductions
@@ -40,7 +40,7 @@ RULES: dict[str, Rule] = {
     "iota": _iota,
     "platform_index": _platform_index,
 }
-_BY_KIND: dict[Kind | None, Rule] = {
+BY_KIND: dict[Kind | None, Rule] = {
     Kind.COPY: lambda at, *operands: list(operands[: len(at.step.outputs)]),
     Kind.CUSTOM: lambda at, *operands: at.run(0, operands),
     Kind.MOVE: lambda at, *operands: move(at.step, *operands),
@@ -52,9 +52,9 @@ def obstacle(program: Program) -> str | None:
     """The first thing in it for which there is no native code."""
     slots = set(program.outputs)
     for step in program.steps:
-        if isinstance(step.rule, str):
+        if isinstance(step.rule, str) and step.name != HOST_CALL:
             return "a batch of solves within it" if step.name == REGION else step.rule
-        if _rule(step) is None:
+        if _rule(step) is None and step.name != HOST_CALL:
             return f"`{step.name}`"
         if step.name == "pow" and not jnp.issubdtype(
             program.types[step.outputs[0]].dtype, jnp.floating
@@ -110,4 +110,4 @@ def _translate(graph: Graph, program: Program, arguments: Sequence[Cells]) -> li
 
 
 def _rule(step: Step) -> Rule | None:
-    return RULES.get(step.name) or _BY_KIND.get(step.kind)
+    return RULES.get(step.name) or BY_KIND.get(step.kind)

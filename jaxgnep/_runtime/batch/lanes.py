@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from ..._native.choice import ruled_out
-from ..._native.lowering import takes_a_batch
 from ..._native.region import regions_of
 from ..._solution import Solution
 from ..._transforms.meshes import on_the_mesh
@@ -33,8 +32,8 @@ def native_work(member: Leaves, common: Leaves) -> float | None:
         pair = jax.tree.map(lambda leaf: jnp.stack([leaf] * 2), member)
         return solve_in_lanes(*on_the_mesh((pair, common)), jnp.int32(2))
 
-    for region, batches in regions_of(eqx.filter_make_jaxpr(solve_a_pair)()[0]):
-        return region.size.work if takes_a_batch(region, batches) else None
+    for region, _ in regions_of(eqx.filter_make_jaxpr(solve_a_pair)()[0]):
+        return region.size.work
     return None
 
 
