@@ -81,6 +81,11 @@ class Problem(eqx.Module):
         return Precision.of(self.lower.dtype)
 
     @property
+    def has_affine_constraints(self) -> bool:
+        """Whether they are known to be. Their slopes are then finite at every point."""
+        return False
+
+    @property
     def is_fixed(self) -> Bool[Array, " n"]:
         return self.lower == self.upper
 

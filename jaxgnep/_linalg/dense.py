@@ -1,17 +1,23 @@
 """A Jacobian with no structure to use."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from .._transforms.control import rarely
+from .._transforms.hardware import Hardware
 from . import curvature
-from .elimination import factorize
+from .elimination import Factors, factorize, lower_factor, solve_with
 from .jacobian import Direction, Jacobian, LinearMap, NewtonSystem, Resolve, Restriction
 from .partition import Owned, Partition
+from .precision import Precision
 from .pseudoinverse import saddle_point_inverse
+
+_LARGE = 200  # Variables. With fewer, looking for symmetry saves less than it takes to compile.
+_ROUNDING = 8  # In `eps`.
 
 
 class DenseJacobian(Jacobian):
@@ -53,15 +59,56 @@ class DenseJacobian(Jacobian):
         return jax.lax.slice_in_dim(self.h.ravel(), 0, None, len(self.h) + 1)
 
     def solve(self, system: NewtonSystem) -> tuple[Direction, Resolve]:
-        lengths, scale, diagonal, rhs, weights, shift = system
-        matrix = scale[:, None] * (self.h + (self.b * weights[None]) @ self.a) * lengths[None]
-        factors = factorize(matrix + jnp.diag(diagonal))
+        scale, weights, shift = system.scale, system.weights, system.shift
+        is_large = len(self.h) >= _LARGE and not Hardware.current().is_accelerator
+        for_steps = self._by_cholesky_or_lu(system) if is_large else self._by_lu(system)
 
         def resolve(rhs: Array, shift: Array) -> Direction:
-            step = lengths * factors.solve((rhs - scale * self.times_b(shift))[:, None])[:, 0]
+            step = for_steps(rhs - scale * self.times_b(shift))
             return step, weights * self.times_a(step) + shift
 
-        return resolve(rhs, shift), resolve
+        return resolve(system.rhs, shift), resolve
+
+    def _lu(self, system: NewtonSystem) -> Factors:
+        lengths, scale, diagonal, _, weights, _ = system
+        matrix = scale[:, None] * (self.h + (self.b * weights[None]) @ self.a) * lengths[None]
+        return factorize(matrix + jnp.diag(diagonal))
+
+    def _by_lu(self, system: NewtonSystem) -> Callable[[Array], Array]:
+        factors = self._lu(system)
+        return lambda rhs: system.lengths * factors.solve(rhs[:, None])[:, 0]
+
+    def _by_cholesky_or_lu(self, system: NewtonSystem) -> Callable[[Array], Array]:
+        """Cholesky does half the work, where the game has a potential and that is convex."""
+        lengths, scale, diagonal, _, weights, _ = system
+        # A row with no scale says what its step is. The least scale that can be squared keeps that.
+        roots = jnp.sqrt(lengths) * jnp.sqrt(scale)
+        roots = jnp.where(scale == 0, Precision.of(roots.dtype).tiny ** 0.5, roots)
+
+        def cholesky() -> Float[Array, "n n"]:
+            pushes = self.a * jnp.sqrt(weights)[:, None] * roots[None]
+            own = roots[:, None] * self.h * roots[None] + jnp.diag(diagonal)
+            return lower_factor(own + pushes.T @ pushes)
+
+        lower = rarely(self._is_symmetric(), cholesky, jnp.full_like(self.h, jnp.nan))
+        fails = ~jnp.isfinite(lower[-1, -1])
+        unused = Factors(lower, jnp.zeros(len(lower), jnp.int32))
+        factors = rarely(fails, lambda: self._lu(system), unused)
+
+        def for_steps(rhs: Array) -> Array:
+            by_lu = rarely(fails, lambda: lengths * factors.solve(rhs[:, None])[:, 0], rhs)
+            return rarely(~fails, lambda: roots * solve_with(lower, rhs * (lengths / roots)), by_lu)
+
+        return for_steps
+
+    def _is_symmetric(self) -> Bool[Array, ""]:
+        """To within rounding, as two players work out the two entries of a pair."""
+
+        def agree(first: Array, second: Array) -> Bool[Array, ""]:
+            return jnp.all(jnp.abs(first - second) <= _ROUNDING * eps * jnp.abs(first))
+
+        eps = Precision.of(self.h.dtype).eps
+        return agree(self.h, self.h.T) & agree(self.b, self.a.T)
 
     def restricted(self, restriction: Restriction) -> Float[Array, "n+m n+m"]:
         self.limit.check(restriction.rows.size, restriction.rows.size, self.h.dtype)

@@ -49,6 +49,22 @@ def solve_definite(matrix: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Flo
     return piecewise(solve, len(matrix) ** 2 * max(rhs.shape))(matrix, rhs)
 
 
+def lower_factor(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Cholesky's, from the lower triangle. Its last entry is NaN unless the matrix is definite."""
+    cholesky = partial(jax.lax.linalg.cholesky, symmetrize_input=False)
+    return piecewise(cholesky, len(matrix) ** 3)(matrix)
+
+
+def solve_with(lower: Float[Array, "n n"], rhs: Float[Array, " n"]) -> Float[Array, " n"]:
+    """From a `lower_factor`."""
+
+    def solve(lower: Array, rhs: Array) -> Array:
+        half = partial(jax.lax.linalg.triangular_solve, lower, left_side=True, lower=True)
+        return half(half(rhs), transpose_a=True)
+
+    return piecewise(solve, lower.size)(lower, rhs[:, None])[:, 0]
+
+
 def _lu(matrix: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Int[Array, " n"]]:
     factors, swaps, order = jax.lax.linalg.lu(matrix)
     return factors, _unrolled_order(swaps) if len(matrix) <= _SMALL else order

@@ -32,15 +32,20 @@ class BlockProblem(Problem):
         values, hessians, gradients = zip(*parts, strict=True)
         free = ~self.is_fixed
         hessian = jnp.where(free[:, None] & free[None], self._add_shared(hessians), 0)
-        all_gradients = seen = finite_unless(free, jnp.concatenate(gradients))
+        counts = self.has_affine_constraints or free
+        all_gradients = seen = finite_unless(counts, jnp.concatenate(gradients))
         if any(block.holds for block in self._all_blocks()):
             views = [(block.as_players_see_it(x), part) for block, part in self._split(multipliers)]
-            seen = finite_unless(free, jnp.concatenate([b.linearize(x, y)[2] for b, y in views]))
+            seen = finite_unless(counts, jnp.concatenate([b.linearize(x, y)[2] for b, y in views]))
         owner = self.rows.index()[None]
         own = jnp.where(self.variables.index()[:, None] == owner, seen.T, 0)
         if self.shared is not None:
             own = jnp.where(owner == self.variables.groups, self._weigh(seen.T), own)
         return self._join(values), DenseJacobian(self.dense_limit, hessian, own, all_gradients)
+
+    @property
+    def has_affine_constraints(self) -> bool:
+        return all(block.is_affine for block in self._all_blocks())
 
     def _all_blocks(self) -> tuple[Block, ...]:
         return self.blocks if self.shared is None else (*self.blocks, self.shared)

@@ -72,9 +72,11 @@ def _call(
     ]
     rows = math.prod(batch)
     kernel, layout = _kernel(region, batches, rows > 1), choice.layout_for(region.size, rows > 1)
-    lanes = layout.lanes if isinstance(kernel, Kernel) else 1
-    threads = choice.threads(region.size, -(-rows // lanes), cores)
-    how = _count(lanes, "lane") if isinstance(kernel, Kernel) else "loops over arrays"
+    if isinstance(kernel, Kernel):
+        how = _count(layout.lanes, "lane")
+        threads = choice.threads(region.size, -(-rows // layout.lanes), cores)
+    else:
+        how, threads = "loops over arrays", cores
 
     def spread(operand: Array, own: list[int]) -> Array:
         if len(own) in (0, len(batch)):

@@ -16,6 +16,8 @@ from jaxtyping import Array, Float, Int, Shaped
 
 from ..._transforms.tracing import untransformed
 
+_TOGETHER = 8  # Sums that take turns.
+
 Indices = Int[np.ndarray, " count"]
 
 
@@ -67,6 +69,7 @@ class Graph:
         kept = np.flatnonzero((depths[sources] >= 0) & (heights[targets] >= 0))
         depths[n : n + m] = depths.max() + 1
         kept = kept[np.lexsort((targets[kept], depths[targets[kept]]))]
+        kept = kept[_interleaved(targets[kept], depths[targets[kept]])]
         cuts = np.flatnonzero(np.diff(depths[targets[kept]], prepend=-1, append=-1))
 
         is_used = np.arange(size) < n + m
@@ -94,6 +97,16 @@ def _depths(targets: Indices, sources: Indices, roots: Indices, size: int) -> In
         depths[front] = depth
         front, depth = targets[depths[sources] == depth], depth + 1
     return depths
+
+
+def _interleaved(targets: Indices, stages: Indices) -> Indices:
+    """An order of sorted edges in which neighbours share no end, so that no sum waits for the last."""
+    is_first = np.diff(targets, prepend=-1) != 0
+    runs, starts = np.cumsum(is_first) - 1, np.flatnonzero(is_first)
+    lengths = np.diff(starts, append=targets.size)
+    turns = (np.arange(targets.size) - starts[runs] + runs) % lengths[runs]
+    groups = (runs + _TOGETHER * stages) // _TOGETHER
+    return np.argsort(groups * np.int64(lengths.max(initial=0)) + turns, kind="stable")
 
 
 class GraphMatrix(eqx.Module):

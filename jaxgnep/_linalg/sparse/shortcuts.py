@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from .graph import Graph, GraphMatrix, Index, Indices
 from .own import links
 
-_GROWTH = 2  # A node goes if its paths number at most so many times its edges.
+_UNKNOWN = 24  # Edges that cost as much as an unknown. A node goes unless that adds more.
 
 
 class _Joins(NamedTuple):
@@ -36,7 +36,7 @@ class Shortcuts(NamedTuple):
             ins, outs = (np.bincount(ends, minlength=size) for ends in (targets, sources))
             goes = np.zeros(size, bool)
             goes[graph.targets[span]] = True
-            goes &= ins * outs <= _GROWTH * (ins + outs)
+            goes &= ins * outs <= ins + outs + _UNKNOWN
             into, out_of = np.flatnonzero(goes[targets]), np.flatnonzero(goes[sources])
             if not into.size:
                 continue

@@ -59,11 +59,12 @@ class Staged(eqx.Module):
         def at_stage(small: Problem, x: Array, multipliers: Array, free: Array) -> tuple[Any, ...]:
             values, jacobian = small.linearize(x, multipliers)
             dense = DenseJacobian.of(jacobian, x.dtype)
+            counts = small.has_affine_constraints or free  # Then all stages may share one matrix.
             return (
                 values,
                 jnp.where(free[:, None] & free[None], dense.h[order][:, order], 0),
-                finite_unless(free[:, None], dense.b[order]),
-                finite_unless(free, dense.a[:, order]),
+                finite_unless(counts, dense.b[order].T).T,
+                finite_unless(counts, dense.a[:, order]),
             )
 
         by_stage = chain.rows.split(multipliers), chain.windows(~problem.is_fixed)

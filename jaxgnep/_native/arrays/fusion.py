@@ -18,6 +18,7 @@ class Loop:
     cuts: frozenset[int]  # The size of one pass at each of its levels, and its whole size.
     nodes: list[Map | Put] = field(default_factory=list)
     buffers: set[Buffer] = field(default_factory=set)
+    parts: int = 1  # Of its outermost level, which threads may run side by side.
 
     @property
     def shape(self) -> list[int]:

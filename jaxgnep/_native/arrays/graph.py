@@ -79,6 +79,16 @@ class Graph:
             buffer = self._constants[dtype, data] = Buffer(flat.size, dtype, values=flat)
         return View(buffer, 0, shape, (0,) * len(shape) if is_uniform else row_major(shape))
 
+    def counting(self, length: int, dtype: np.dtype) -> View:
+        """0, 1, 2 and so on. A long one is made when the program runs, from two short ones."""
+        if length <= _FOLDED:
+            return self.constant(np.arange(length), dtype)
+        wide, rows = np.dtype(np.int64), -(-length // _FOLDED)
+        starts = self.constant(_FOLDED * np.arange(rows), wide).spread((rows, _FOLDED), [0])
+        numbers = self.map("add", starts, self.counting(_FOLDED, wide))
+        numbers = numbers if dtype == wide else self.map("convert", numbers, dtype=dtype)
+        return View.of(numbers.buffer, [length])
+
     def dtype(self, a: View) -> np.dtype:
         return a.dtype
 

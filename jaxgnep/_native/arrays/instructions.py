@@ -10,7 +10,10 @@ from .calls import call_code
 from .fusion import Item, Loop, fused
 from .loops import LoopCode, Walk
 from .nodes import Block, Call, Host, Map, Switch, While
+from .parts import in_parts
 from .views import Buffer, View
+
+_DENSE = 128  # Uses of each entry.
 
 
 class Instructions:
@@ -24,6 +27,7 @@ class Instructions:
         self.kernels: dict[str, int] = {}  # By their assembly.
         self.callees: dict[str, str] = {}
         self.hosts: list[Host] = []
+        self.is_dense = False  # Whether it has work that BLAS would share among threads.
         self.slots: dict[Hashable, int] = {}
         self.size, self.most_pointers = op.FIRST_SLOT, 1
         self._lists: dict[int, int] = {}
@@ -62,7 +66,7 @@ class Instructions:
         self._add(op.NEW, self.slot(buffer), self._lists[rounded], rounded, *base)
 
     def _block(self, block: Block, targets: list[Buffer]) -> None:
-        items = fused(block)
+        items = [each for item in fused(block) for each in in_parts(item)]
         reads, last = [set(item.reads) for item in items], dict.fromkeys(block.inputs, -1)
         for k, item in enumerate(items):
             last |= dict.fromkeys([*item.writes, *reads[k]], k)
@@ -102,15 +106,17 @@ class Instructions:
         if isinstance(item, Host):
             self._add(op.HOST, len(self.hosts))
             self.hosts.append(item)
+            self.is_dense |= item.uses_blas
             for buffer in item.reads + item.writes:
                 self.slot(buffer)
             return
         assert isinstance(item, Loop | Call)
         walk: Walk = LoopCode(item, stored) if isinstance(item, Loop) else call_code(item)
+        self.is_dense |= isinstance(item, Call) and item.reuse >= _DENSE
         self.callees |= walk.f.callees
         number = self.kernels.setdefault(str(walk.f), len(self.kernels))
         pairs = ((self.slot(b), offset * b.dtype.itemsize) for b, offset in walk.pointers)
-        self._add(op.RUN, number, *(word for pair in pairs for word in pair))
+        self._add(op.RUN, number, walk.parts, *(word for pair in pairs for word in pair))
         self.most_pointers = max(self.most_pointers, len(walk.pointers))
 
     def _unless(self, index: View, value: int) -> int:

@@ -6,32 +6,50 @@ instruction, and when it needs more memory.
 """
 
 from ..llvm.assembly import EXTERNAL, I32, I64, VOID, Function, Module, Type, Value, pointer_type
+from ..llvm.threads import claim, in_threads
+from .parts import MOST_PARTS
 
 # An instruction is its length, one of these, and its arguments. All have 64 bits.
 NEW = 0  # slot, list, bytes with the header, slot of the base, bytes to copy, whether it is spent.
 SHARE = 1  # Pairs of a slot, and the slot whose buffer it comes to share.
 RELEASE = 2  # Slots.
-RUN = 3  # The number of a kernel, then pairs of a slot and an offset in bytes.
+RUN = 3  # The number of a kernel and of its parts, then pairs of a slot and an offset in bytes.
 JUMP = 4  # Where to.
 JUMP_UNLESS = 5  # Where to, unless at a slot and an offset there is this integer of 32 bits.
 HOST = 6  # Its number. The last is the end.
 
 # The words of the state, which the slots and then the lists follow.
-COUNTER, CURSOR, LIMIT, WANTED, FIRST_SLOT = range(5)
+COUNTER, CURSOR, LIMIT, WANTED, THREADS, FIRST_SLOT = range(6)
+_KERNEL, _POINTERS, _PARTS, _NEXT_PART, _HANDLES = range(0, 40, 8)  # In what threads share.
 HEADER = 64  # Bytes: the count of references or the next free buffer, then its list.
 FUNCTION = "interpret"
 
 
 def interpreter_module() -> Module:
     module, pointer = Module(), pointer_type()
+    _run_parts(module.function("run_parts", pointer, result=pointer))
     f = module.function(FUNCTION, pointer, pointer, pointer, pointer)
     _Interpreter(f, *f.arguments)
     return module
 
 
+def _run_parts(f: Function) -> None:
+    job, pointer = f.arguments[0], pointer_type()
+    kind = Type("ptr" if pointer.element == "ptr" else f"void ({pointer}, i64)*")
+    kernel, pointers = f.load(kind, job + _KERNEL), f.load(pointer, job + _POINTERS)
+    parts = f.load(I64, job + _PARTS)
+
+    def one(part: Value) -> list[Value]:
+        f.emit(VOID, f"call void {kernel.name}({pointers}, {part})")
+        return [claim(job + _NEXT_PART, parts.like(1))]
+
+    f.repeat(lambda part: part < parts, one, claim(job + _NEXT_PART, parts.like(1)))
+
+
 class _Interpreter:
     def __init__(self, f: Function, code: Value, kernels: Value, state: Value, spare: Value) -> None:
         self.f, self.kernels, self.state, self.spare = f, kernels, state, spare
+        self.job = f.emit(pointer_type(), f"alloca i8, i32 {_HANDLES + 8 * MOST_PARTS}, align 64")
         parts = self.new, self.share, self.release, self.run, self.jump, self.jump_unless, self.stop
 
         def step(counter: Value) -> list[Value]:
@@ -103,15 +121,17 @@ class _Interpreter:
         self.f.loop(0, self.length - 2, one)
 
     def run(self) -> None:
-        f, pointer = self.f, pointer_type()
+        f, job, parts = self.f, self.job, self.argument(1)
 
         def one(k: Value) -> None:
-            f.store(self.address(self.slot(k)) + self.argument(k + 1), self.spare + (k - 1) * 4)
+            f.store(self.address(self.slot(k)) + self.argument(k + 1), self.spare + (k - 2) * 4)
 
-        f.loop(1, self.length - 2, one, step=2)
-        kind = Type("ptr" if pointer.element == "ptr" else f"void ({pointer})*")
-        kernel = f.load(kind, self.kernels + self.argument(0) * 8)
-        f.emit(VOID, f"call void {kernel.name}({self.spare})")
+        f.loop(2, self.length - 2, one, step=2)
+        kernel = self.word(self.kernels, self.argument(0))
+        for value, place in zip((kernel, self.spare, parts, parts.like(0)), range(0, _HANDLES, 8), strict=True):
+            f.store(value, job + place)
+        threads = parts.intrinsic("smin", self.word(self.state, THREADS))
+        in_threads("run_parts", job, threads, job + _HANDLES)
 
     def jump(self) -> None:
         self.f.store(self.argument(0), self.state + 8 * COUNTER)

@@ -4,6 +4,7 @@ import ctypes
 import hashlib
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -48,6 +49,7 @@ class Plan(NamedTuple):
     constants: list[tuple[int, int]]  # A slot, and an offset among the constants.
     hosts: list[HostStep]
     results: list[Place]
+    is_dense: bool  # The cores go to BLAS or else to the loops, as BLAS's threads spin when idle.
 
 
 class ArrayKernel(NamedTuple):
@@ -76,7 +78,7 @@ class ArrayKernel(NamedTuple):
         ends = [place(each, finals.get(each.buffer)) for each in results]
         slots = [code.slots[arguments[k].buffer] for k in used]
         inputs = list(zip(slots, rows, strict=True))
-        plan = Plan(code.array(), code.size, code.most_pointers, inputs, offsets, hosts, ends)
+        plan = Plan(code.array(), code.size, code.most_pointers, inputs, offsets, hosts, ends, code.is_dense)
 
         kernels = [text.replace("@kernel(", f"@kernel{k}(", 1) for text, k in code.kernels.items()]
         modules = [module_text(kernels[k::_MODULES], code.callees) for k in range(_MODULES)]
@@ -114,28 +116,32 @@ class _Target:
         self.interpret = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)(found[op.FUNCTION])
 
     def __call__(self, operands: list[np.ndarray], results: list[np.ndarray]) -> None:
-        (rows, threads), waiting = operands[0].tolist(), iter(range(operands[0][0]))
+        rows, cores = operands[0].tolist()
+        waiting, threads = iter(range(rows)), min(rows, cores)
         shapes = ((rows, *place.view.shape) for place in self.plan.results)
         results = [each.reshape(shape) for each, shape in zip(results, shapes, strict=True)]
 
-        def work() -> None:
-            _Run(self, operands[1]).through(waiting, operands[2:], results)
+        def work(own_cores: int) -> None:
+            _Run(self, operands[1], own_cores).through(waiting, operands[2:], results)
 
-        if threads == 1:
-            return work()
-        with one_blas_thread(), Pool(threads) as pool:
-            for future in [pool.submit(work) for _ in range(threads)]:
-                future.result()
+        if threads == 1 and self.plan.is_dense:
+            return work(1)
+        with one_blas_thread(), Pool(threads - 1) as pool:
+            futures = [pool.submit(partial(work, cores // threads)) for _ in range(threads - 1)]
+            work(cores // threads)
+        for future in futures:
+            future.result()
 
 
 class _Run:
     """The memory of one thread."""
 
-    def __init__(self, target: _Target, constants: np.ndarray) -> None:
+    def __init__(self, target: _Target, constants: np.ndarray, threads: int) -> None:
         self._target, self._plan, self._slabs = target, target.plan, list[np.ndarray]()
         self._state, self._spare = (np.zeros(n, np.int64) for n in self._plan[1:3])
         self._lasting = np.array([2**62])  # The header of all memory that is not the interpreter's.
         self._state[op.FIRST_SLOT + 1] = self._lasting.ctypes.data
+        self._state[op.THREADS] = threads
         self._lend(self._plan.constants, constants.ctypes.data)
 
     def through(self, rows: Iterator[int], arguments: list[Any], results: list[np.ndarray]) -> None:

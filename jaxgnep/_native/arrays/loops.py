@@ -1,4 +1,4 @@
-"""The assembly of a fused loop. Its function takes a list of pointers, one for each `View`.
+"""The assembly of a fused loop. Its function takes a list of pointers, and the number of a part.
 
 Vectors run along the innermost axis. The last one of a row overlaps the one before, so no entry
 beyond an array is touched, and no scalar loop is needed.
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..graph.nodes import BOOL
-from ..llvm.assembly import I32, I64, Function, Type, Value, pointer_type
+from ..llvm.assembly import I32, I64, VOID, Function, Type, Value, pointer_type
 from ..llvm.host import host
 from ..llvm.instructions import apply, bounded
 from .fusion import Loop, is_in_step
@@ -24,8 +24,9 @@ _BYTE = np.dtype(np.int8)
 class Walk:
     """A function that goes through a shape, and the views that it needs pointers to."""
 
-    def __init__(self, shape: Sequence[int]) -> None:
-        self.f, self.shape = Function("kernel", [pointer_type()], Type("void")), list(shape)
+    def __init__(self, shape: Sequence[int], parts: int = 1) -> None:
+        self.f, self.shape = Function("kernel", [pointer_type(), I64], VOID), list(shape)
+        self.parts, self.part = parts, self.f.arguments[1]
         self.pointers: dict[tuple[Buffer, int], Value] = {}
 
     def pointer(self, view: View) -> Value:
@@ -35,12 +36,20 @@ class Walk:
             self.pointers[key] = self.f.load(pointer_type(), place)
         return self.pointers[key]
 
+    def passes(self, level: int, step: int, body: Callable[..., Any], *first: Value) -> list[Value]:
+        count = -(-self.shape[level] // step)
+        if level or self.parts == 1:
+            return self.f.passes(count, step, body, *first)
+        # The last two vectors may overlap, and both belong to the last part.
+        start, end = ((self.part + k) * count / self.parts * step for k in (0, 1))
+        return self.f.loop(start, end, body, *first, step=step)
+
     def rows(self, levels: int, body: Callable[[Callable[[View], Value]], Any]) -> None:
         """`body(start)` within the first so many loops, where `start` finds a view's entry."""
 
         def nest(counters: list[Value]) -> None:
             if len(counters) < levels:
-                self.f.passes(self.shape[len(counters)], 1, lambda i: nest([*counters, i]))
+                self.passes(len(counters), 1, lambda i: nest([*counters, i]))
                 return
 
             def start(view: View) -> Value:
@@ -58,7 +67,7 @@ class Walk:
 class LoopCode(Walk):
     def __init__(self, loop: Loop, stored: Set[Buffer]) -> None:
         """Of the maps, only the `stored` ones write to memory."""
-        super().__init__(loop.shape)
+        super().__init__(loop.shape, loop.parts)
         self._nodes, self._stored, self._length = loop.nodes, stored, self.shape[-1]
         widest = max(dtype.itemsize for node in loop.nodes for dtype in node.operation[1:])
         most = min(host().vector_bytes // max(widest, 4), self._length)
@@ -75,6 +84,11 @@ class LoopCode(Walk):
         self._views: dict[View, Any] = {view: view.reshaped(self.shape) for view in views}
         for view in views:
             self.pointer(view)
+        for node in loop.nodes if self.parts > 1 else ():
+            if isinstance(node, Put) and not self._views[node.target].strides[0]:  # See `in_parts`.
+                row = self.part * (node.target.buffer.size // self.parts)
+                key = node.target.buffer, 0
+                self.pointers[key] = self.pointers[key].element(_stored(node.target.dtype), row)
         self._sums = [node for node in loop.nodes if self._is_along_a_row(node)]
         for node in loop.nodes:
             if self._begins_as_identity(node):
@@ -96,15 +110,20 @@ class LoopCode(Walk):
         return self.f.constant(Type.of(dtype, lanes), identity(name, dtype))
 
     def _fill(self, node: Map | Put) -> None:
-        first, dtype = self.pointer(node.target), node.target.dtype
+        """This part's share of a reduction's target."""
+        buffer, dtype, first = node.target.buffer, node.target.dtype, self.pointer(node.target)
 
         def one(k: Value) -> None:
             _store(self._identity(node, 1), first.element(_stored(dtype), k), dtype, 1)
 
-        self.f.passes(node.target.buffer.size, 1, one)
+        if stride := self._views[node.target].strides[0] * (self.parts > 1):
+            start, end = ((self.part + k) * self.shape[0] / self.parts * stride for k in (0, 1))
+            self.f.loop(start, end, one)
+        else:
+            self.f.passes(buffer.size // self.parts, 1, one)
 
     def _row(self, start: Callable[[View], Value]) -> None:
-        f, lanes, length = self.f, self._lanes, self._length
+        lanes, length = self._lanes, self._length
         self._starts = {view: start(shaped) for view, shaped in self._views.items()}
         self._invariant = {
             view: _load(self._starts[view], view.dtype, 0, 1)
@@ -123,7 +142,7 @@ class LoopCode(Walk):
                 first = i.intrinsic("smin", i.like(length - lanes))
                 return self._vector(first, (i - first).cast("trunc", I32), sums)
 
-            sums = f.passes(-(-length // lanes), lanes, one, *sums)
+            sums = self.passes(len(self.shape) - 1, lanes, one, *sums)
         for node, total in zip(self._sums, sums, strict=True):
             while total.type.lanes > 1:
                 total = apply(node.operation, *total.halves())

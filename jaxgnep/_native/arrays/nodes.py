@@ -56,6 +56,7 @@ class Call:
     batch: Shape
     arguments: tuple[View | int | float | str, ...]
     writes: list[Buffer]
+    reuse: int  # About how often it uses each entry.
 
     @property
     def views(self) -> list[View]:
@@ -78,6 +79,7 @@ class Host:
     options: dict[str, Any]
     operands: tuple[View, ...]
     results: list[View]
+    uses_blas: bool
 
     @property
     def reads(self) -> list[Buffer]:

@@ -6,6 +6,7 @@ thread's bytes of scratch memory, which is the first result.
 
 from . import frame as xla
 from .assembly import EXTERNAL, I32, I64, VOID, Function, Module, Type, Value, pointer_type
+from .threads import claim, in_threads
 
 HANDLER, FILL, GROUP = "handler", "constants", "group"
 OWN_OPERANDS, OWN_RESULTS = 2, 1
@@ -42,20 +43,7 @@ def handler_module(lanes: int) -> Module:
     for offset in _NEXT_ROW, _NEXT_THREAD:
         f.store(address.like(0), job + offset)
 
-    # A new thread inherits the caller's treatment of subnormals. If none can be made, fewer work.
-    def start(_: Value, started: Value) -> list[Value]:
-        kind = f"{pointer} ({pointer})*" if pointer.element != "ptr" else "ptr"
-        arguments = Value(f, pointer, "null"), Value(f, Type(kind), "@work"), job
-        error = f.call(EXTERNAL + "pthread_create", I32, job + _THREADS + started * 8, *arguments)
-        return [started + error.equals(0).cast("zext", I64)]
-
-    def join(k: Value) -> None:
-        thread = f.load(I64, job + _THREADS + k * 8)
-        f.call(EXTERNAL + "pthread_join", I32, thread, Value(f, pointer, "null"))
-
-    (started,) = f.loop(1, f.load(I64, buffer(frame, False, 1) + 8), start, address.like(0))
-    f.call("work", pointer, job)
-    f.loop(0, started, join)
+    in_threads("work", job, f.load(I64, buffer(frame, False, 1) + 8), job + _THREADS)
     return module
 
 
@@ -69,11 +57,8 @@ def _work(f: Function, lanes: int) -> None:
     )
     rows, threads, size = (f.load(I64, sizes + 8 * k) for k in range(3))
 
-    def claim(offset: int, count: Value) -> Value:
-        return f.emit(I64, f"atomicrmw add {f.pointer_to(I64, job + offset)}, {count} monotonic")
-
     spare = -scratch.cast("ptrtoint", I64) & (ALIGNMENT - 1)
-    memory = scratch + (spare + claim(_NEXT_THREAD, size.like(1)) * size)
+    memory = scratch + (spare + claim(job + _NEXT_THREAD, size.like(1)) * size)
     f.call(FILL, VOID, memory, tables)
     share = (rows / (threads * (_SHARES * lanes)) + 1) * lanes
 
@@ -85,6 +70,6 @@ def _work(f: Function, lanes: int) -> None:
             lambda row: f.call(GROUP, VOID, memory, tables, frame, row, rows - 1),
             step=lanes,
         )
-        return [claim(_NEXT_ROW, share)]
+        return [claim(job + _NEXT_ROW, share)]
 
-    f.repeat(lambda first: first < rows, one_share, claim(_NEXT_ROW, share))
+    f.repeat(lambda first: first < rows, one_share, claim(job + _NEXT_ROW, share))

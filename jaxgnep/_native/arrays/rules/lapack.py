@@ -14,6 +14,7 @@ from .context import Context, Rule
 from .reductions import total
 
 _WORTH_A_CALL = 1000  # Multiplications. A smaller product is a loop.
+_WORTH_A_TRIANGLE = 64  # Rows of a symmetric product, of which only half is then worked out.
 
 
 class _Matrix(NamedTuple):
@@ -42,10 +43,12 @@ def _turned(a: View) -> View:
     return a.axes([*range(rank - 2), rank - 1, rank - 2])
 
 
-def _call(graph: Graph, routine: str, results: list[View], *arguments: View | float | str) -> None:
+def _call(
+    graph: Graph, routine: str, results: list[View], *arguments: View | float | str, reuse: int = 1
+) -> None:
     batch = next(each.shape for each in arguments if isinstance(each, View))
     name = {"float32": "s", "float64": "d"}.get(results[0].dtype.name, "") + routine
-    graph.nodes.append(Call(name, batch, arguments, [each.buffer for each in results]))
+    graph.nodes.append(Call(name, batch, arguments, [each.buffer for each in results], reuse))
 
 
 def _dot(at: Context, left: View, right: View) -> View:
@@ -90,10 +93,15 @@ def _product(graph: Graph, a: View, b: View) -> View:
         sizes = ("T", k, m) if left.is_turned else ("N", m, k)
         step = right.lead if right.is_turned else 1
         _call(graph, "gemv", [c], *sizes, 1.0, *left[:2], right.first, step, 0.0, _firsts(c, 2), 1)
+    elif a == _turned(b) and m >= _WORTH_A_TRIANGLE:
+        letters = "U", "NT"[left.is_turned]
+        _call(graph, "syrk", [c], *letters, m, k, 1.0, *left[:2], 0.0, _firsts(c, 2), m, reuse=min(m, k))
+        rows = graph.counting(m, INDEX).spread((m, m), [0])
+        return View.of(graph.whole(graph.map("select", graph.map("ge", rows, _turned(rows)), c, _turned(c))), c.shape)
     else:  # Fortran is to find the transpose.
         letters = ("N" if each.is_turned else "T" for each in (right, left))
         factors = *right[:2], *left[:2]
-        _call(graph, "gemm", [c], *letters, n, m, k, 1.0, *factors, 0.0, _firsts(c, 2), n)
+        _call(graph, "gemm", [c], *letters, n, m, k, 1.0, *factors, 0.0, _firsts(c, 2), n, reuse=min(m, n, k))
     return c
 
 
@@ -104,7 +112,7 @@ def _lu(at: Context, a: View) -> list[View]:
     factors = graph.overwritable(_turned(a))
     swaps, order, info = (graph.variable((*counts, size), INDEX) for size in (min(m, n), m, 1))
     arrays = _firsts(factors, 2), m, _firsts(swaps, 1), _firsts(info, 1)
-    _call(graph, "getrf", [factors, swaps, info], m, n, *arrays)
+    _call(graph, "getrf", [factors, swaps, info], m, n, *arrays, reuse=min(m, n))
     swaps = graph.map("sub", swaps, graph.constant(1, INDEX))
     swaps = View.of(graph.whole(swaps), swaps.shape)
     _call(graph, "permutation", [order], _firsts(order, 1), m, _firsts(swaps, 1), min(m, n))
@@ -115,7 +123,7 @@ def _cholesky(at: Context, a: View) -> View:
     """Unless it is positive definite, all of it is NaN."""
     graph, (*counts, n, _) = at.graph, a.shape
     factors, info = graph.overwritable(a), graph.variable((*counts, 1, 1), INDEX)
-    _call(graph, "potrf", [factors, info], "U", n, _firsts(factors, 2), n, _firsts(info, 2))
+    _call(graph, "potrf", [factors, info], "U", n, _firsts(factors, 2), n, _firsts(info, 2), reuse=n)
     exists = graph.map("eq", info, graph.constant(0, INDEX))
     return graph.map("select", exists, factors, graph.constant(np.nan, at.dtype))
 
@@ -129,7 +137,7 @@ def _triangular_solve(at: Context, a: View, b: View) -> View:
         _call(graph, "trsv", [x], half, "NT"[is_turned], unit, rows, *arrays, 1)
     else:  # Fortran sees the transposed system.
         letters = "LR"[params["left_side"]], half, "TN"[is_turned], unit
-        _call(graph, "trsm", [x], *letters, columns, rows, 1.0, *arrays, columns)
+        _call(graph, "trsm", [x], *letters, columns, rows, 1.0, *arrays, columns, reuse=min(rows, columns))
     return x
 
 

@@ -74,7 +74,7 @@ def _pad(at: Context, a: View, value: View) -> View:
 
 def _iota(at: Context) -> View:
     shape, axis = at.types[0].shape, at.params["dimension"]
-    return at.graph.constant(np.arange(shape[axis]), at.dtype).spread(shape, [axis])
+    return at.graph.counting(shape[axis], at.dtype).spread(shape, [axis])
 
 
 RULES: dict[str, Rule] = {

@@ -47,7 +47,7 @@ def _where_finite(decomposed: Callable[[np.ndarray], Any], stack: np.ndarray) ->
 def _call(at: Context, function: Callable[..., Any], *operands: View, **options: Any) -> list[View]:
     def make() -> list[View]:
         results = [at.graph.variable(kind.shape, kind.dtype) for kind in at.types]
-        at.graph.nodes.append(Host(function, options, operands, results))
+        at.graph.nodes.append(Host(function, options, operands, results, at.step.name == HOST_CALL))
         return results
 
     return at.graph.once((function, operands, *options.values()), operands, make)

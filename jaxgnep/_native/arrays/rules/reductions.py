@@ -30,7 +30,7 @@ def _position_of_extreme(at: Context, a: View) -> View:
     others, length = [k for k in range(len(a.shape)) if k != axis], a.shape[axis]
     extreme = graph.reduce(at.step.name.removeprefix("arg"), a, [axis]).spread(a.shape, others)
     wins = graph.map("or", graph.map("eq", a, extreme), is_nan(graph, a))
-    positions = graph.constant(np.arange(length), at.dtype).spread(a.shape, [axis])
+    positions = graph.counting(length, at.dtype).spread(a.shape, [axis])
     winners = graph.map("select", wins, positions, graph.constant(length - 1, at.dtype))
     return graph.reduce("min", winners, [axis])
 
