@@ -31,7 +31,9 @@ def without_infinite_limits(constraints: Float[Array, " m"]) -> Float[Array, " m
     return jnp.where(constraints == -jnp.inf, -1, constraints)
 
 
-def finite_unless(free: Bool[Array, "..."] | bool, slopes: Float[Array, "..."]) -> Float[Array, "..."]:
+def finite_unless(
+    free: Bool[Array, "..."] | bool, slopes: Float[Array, "..."]
+) -> Float[Array, "..."]:
     """A fixed variable may sit where a root or a logarithm has no finite derivative.
 
     Its finite slopes are kept, as they say how large a constraint's terms are.

@@ -16,10 +16,13 @@ SWITCH = "JAXGNEP_LOWERING"
 WHOLE_CALL = "call"  # The name of a region that is all of a call outside any transformation.
 
 # A larger program would pass `graph.MOST_CELLS`, and is spared the attempt.
-MOST_ENTRIES = {False: 1.5e7, True: 3e7}  # For a lone program, and for a batch.
+MOST_ENTRIES = {False: 1e7, True: 3e7}  # For a lone program, and for a batch.
+# From so many operations in the mean step, loops over arrays run as fast, and compile much sooner.
+LONG_STEP = {False: 700, True: 2000}
 
 _EXCESS = {np.dtype(np.float64): 1, np.dtype(np.float32): -1}
 _LITTLE_DATA, _LEAST_USES = 1e4, 16  # Entries, and operations for each of any more.
+_FEW = 5e5  # Entries, whose cells are quick to compile.
 _PASSES = 8  # What a `while` is taken to make.
 _WORTH_OPTIMISING = 1e6  # Operations.
 _WORTH_A_CALL = 2e5  # Operations that repay another thread, or another region.
@@ -28,6 +31,7 @@ _WORTH_A_CALL = 2e5  # Operations that repay another thread, or another region.
 class Size(NamedTuple):
     entries: int  # Of all the arrays that it computes. The time to build a graph follows it.
     work: float  # Operations in one run.
+    steps: float  # On whole arrays, in one run.
     float64_excess: int  # The entries in float64, less those in float32.
     data: int = 0  # Entries of its arguments and constants, which every run copies.
 
@@ -42,17 +46,18 @@ class Size(NamedTuple):
 
     @staticmethod
     def of_steps(program: Program, steps: list[Step]) -> "Size":
-        entries, work, excess = 0, 0.0, 0
+        entries, work, count, excess = 0, 0.0, 0.0, 0
         for step in steps:
             if step.outputs and step.kind not in (Kind.COPY, Kind.CUSTOM):
                 own = max(math.prod(program.shape(slot)) for slot in step.outputs)
                 entries, work = entries + own, work + _operations(program, step, own)
+                count += step.kind is not Kind.MOVE
                 excess += own * _EXCESS.get(program.types[step.outputs[0]].dtype, 0)
             passes = _PASSES if step.name == "while" else step.params.get("length", 1)
             for body in (Size.of(each.program) for each in step.bodies):
                 entries, excess = entries + body.entries, excess + body.float64_excess
-                work += passes * body.work
-        return Size(entries, work, excess)
+                work, count = work + passes * body.work, count + passes * body.steps
+        return Size(entries, work, count, excess)
 
 
 def _operations(program: Program, step: Step, entries: int) -> int:
@@ -82,7 +87,8 @@ def is_small(program: Program, is_batch: bool) -> bool:
     size = Size.of(program)
     is_worth_copying = size.data <= max(_LITTLE_DATA, size.work / _LEAST_USES)
     calls_the_host = any(step.name == HOST_CALL for _, step in program.walk())
-    return size.entries <= MOST_ENTRIES[is_batch] and is_worth_copying and not calls_the_host
+    fits = size.entries <= MOST_ENTRIES[is_batch] and size.work <= LONG_STEP[is_batch] * size.steps
+    return (fits or size.entries < _FEW) and is_worth_copying and not calls_the_host
 
 
 def repays_optimising(name: str, size: Size) -> bool:

@@ -25,7 +25,9 @@ from . import choice
 from .llvm import frame
 
 Function = Callable[..., np.ndarray]
-Target = Callable[[list[np.ndarray], list[np.ndarray]], None]  # It writes the second from the first.
+Target = Callable[
+    [list[np.ndarray], list[np.ndarray]], None
+]  # It writes the second from the first.
 
 
 class HostCall(NamedTuple):

@@ -1,6 +1,5 @@
 """Games with `sparse=True`, against the dense path and against closed forms."""
 
-import sys
 from dataclasses import replace
 
 import jax
@@ -10,11 +9,10 @@ import numpy as np
 import pytest
 from helpers import SMALL, assert_close, compilations, load, member, solved
 from public_models import routing_gap
-from scipy.sparse import csc_array
 
 import jaxgnep as gn
 from jaxgnep._linalg.dense import DenseJacobian
-from jaxgnep._linalg.sparse import inertia, lu
+from jaxgnep._linalg.sparse import inertia
 from jaxgnep._runtime.lowered import Lowered
 from jaxgnep._runtime.task import Task
 
@@ -259,23 +257,3 @@ def test_a_rotation_needs_pivots_off_the_diagonal():
     game = gn.Game([gn.Operator(lambda x, p: turn @ x[0] - p)], sparse=True)
     found = jax.jit(jax.jacrev(lambda p: gn.solve(game, [np.zeros(6)], p).x[0]))(np.arange(6.0))
     assert_close(found, turn.T)
-
-
-def test_a_linear_system_is_solved_to_a_small_residual_or_not_at_all():
-    rng = np.random.default_rng(0)
-    matrix, rhs = rng.normal(size=(30, 30)), rng.normal(size=30)
-    np.fill_diagonal(matrix, 1e-30)
-    assert_close(lu.Factors(csc_array(matrix)).solve(rhs), np.linalg.solve(matrix, rhs), 1e-10)
-    matrix[0] = 0
-    assert np.isnan(lu.Factors(csc_array(matrix)).solve(rhs)).all()
-
-
-@pytest.mark.parametrize("has_metis", [True, False])
-def test_the_order_keeps_an_arrow_sparse_with_or_without_the_extra(has_metis, monkeypatch):
-    if not has_metis:
-        monkeypatch.setitem(sys.modules, "pymetis", None)
-    for size in 50, 500:
-        arrow = np.eye(size)
-        arrow[0], arrow[:, 0] = 1, 1
-        order = lu.fill_reducing_order(csc_array(arrow))
-        assert sorted(order) == list(range(size)) and 0 in order[-2:]

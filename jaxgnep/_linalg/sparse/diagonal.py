@@ -20,7 +20,6 @@ from .ordering import fill_reducing_order
 from .superlu import Vector
 
 
-
 class LU(Protocol):
     def solve(self, rhs: Vector) -> Vector: ...
 
@@ -51,7 +50,9 @@ class Analysis:
         if self._fronts is None:
             return self.matrix(values) @ x, self.matrix(np.abs(values)) @ np.abs(x)
         found = np.empty_like(x), np.empty_like(x)
-        _call("residual", self.pattern.indptr, self.pattern.indices, values, x, *found, count=x.size)
+        _call(
+            "residual", self.pattern.indptr, self.pattern.indices, values, x, *found, count=x.size
+        )
         return found
 
 

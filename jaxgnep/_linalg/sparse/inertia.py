@@ -92,7 +92,9 @@ def _without(edges: csr_array, nodes: Indices) -> csr_array:
     """With an edge for each path through one of these nodes."""
     kept = np.ones(edges.shape[0])
     kept[nodes] = 0
-    return (diags_array(kept) @ (edges + edges[:, nodes] @ edges[nodes]) @ diags_array(kept)).tocsr()
+    return (
+        diags_array(kept) @ (edges + edges[:, nodes] @ edges[nodes]) @ diags_array(kept)
+    ).tocsr()
 
 
 def _keys(matrix: csr_array) -> Indices:
@@ -101,7 +103,9 @@ def _keys(matrix: csr_array) -> Indices:
 
 
 class OwnBlocks:
-    def __init__(self, pattern: OwnPattern, values: Float[np.ndarray, " edges"], count: int) -> None:
+    def __init__(
+        self, pattern: OwnPattern, values: Float[np.ndarray, " edges"], count: int
+    ) -> None:
         self.pattern, self.matrix, self.count = pattern, pattern.matrix(values), count
         self.n, self.owners = pattern.n, pattern.owners
         self.pairs = np.bincount(pattern.part.owners[pattern.nodes], minlength=count)

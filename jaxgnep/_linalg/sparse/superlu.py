@@ -83,7 +83,9 @@ def factorize_with_pivoting(matrix: csr_array, sizes: Vector) -> LU | None:
     return _factorize(diags_array(1 / sizes) @ matrix, {}, np.arange(sizes.size), sizes)
 
 
-def _factorize(matrix: csr_array, options: dict[str, Any], order: Order, sizes: Vector) -> LU | None:
+def _factorize(
+    matrix: csr_array, options: dict[str, Any], order: Order, sizes: Vector
+) -> LU | None:
     if not np.isfinite(matrix.data).all():
         return None
     try:

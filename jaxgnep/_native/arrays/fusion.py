@@ -73,7 +73,9 @@ def fused(block: Block) -> list[Item]:
         for buffer in node.writes:
             written[buffer] = max(place, written.get(buffer, 0))
 
-    latest = dict[Buffer, float]()  # A whole number, if its first readers could take it in registers.
+    latest = dict[
+        Buffer, float
+    ]()  # A whole number, if its first readers could take it in registers.
     for node in reversed(block.nodes):
         if isinstance(node, Map) and (place := latest.get(node.target.buffer, 0)) % 1 == 0:
             loop = items[int(place)]  # type: ignore[assignment]
@@ -91,7 +93,7 @@ def fused(block: Block) -> list[Item]:
     return [item for item in items if not isinstance(item, Loop) or item.nodes]
 
 
-def is_in_step(node: Map | Put, position: int) -> bool:
+def _is_in_step(node: Map | Put, position: int) -> bool:
     """Whether each pass reads the entry of this operand that the same pass of a map would make."""
     return node.operands[position].is_whole and (position > 0 or node.operation.name != "take")
 
@@ -101,11 +103,11 @@ def _needs(node: Node, in_registers: set[Buffer]) -> list[tuple[Buffer, bool]]:
     if not isinstance(node, Map | Put):
         return [(buffer, True) for buffer in node.reads]
     return [
-        (buffer, not (k < len(node.operands) and buffer in in_registers and is_in_step(node, k)))
+        (buffer, not (k < len(node.operands) and buffer in in_registers and _is_in_step(node, k)))
         for k, buffer in enumerate(node.reads)
     ]
 
 
 def _cuts(node: Map | Put) -> frozenset[int]:
     views: list[View] = [node.target, *node.operands]
-    return frozenset(accumulate(collapsed(views)[0][::-1], mul, initial=1))
+    return frozenset(accumulate(map(int, collapsed(views)[0][::-1]), mul, initial=1))

@@ -47,7 +47,9 @@ def _run_parts(f: Function) -> None:
 
 
 class _Interpreter:
-    def __init__(self, f: Function, code: Value, kernels: Value, state: Value, spare: Value) -> None:
+    def __init__(
+        self, f: Function, code: Value, kernels: Value, state: Value, spare: Value
+    ) -> None:
         self.f, self.kernels, self.state, self.spare = f, kernels, state, spare
         self.job = f.emit(pointer_type(), f"alloca i8, i32 {_HANDLES + 8 * MOST_PARTS}, align 64")
         parts = self.new, self.share, self.release, self.run, self.jump, self.jump_unless, self.stop
@@ -86,7 +88,13 @@ class _Interpreter:
         self.count(header, 1)
 
     def new(self) -> None:
-        f, slot, free, size, base = self.f, self.slot(0), self.slot(1), self.argument(2), self.slot(3)
+        f, slot, free, size, base = (
+            self.f,
+            self.slot(0),
+            self.slot(1),
+            self.argument(2),
+            self.slot(3),
+        )
         is_reused = self.argument(5).equals(1) & self.word(self.address(base + 8), 0).equals(1)
         with f.when(is_reused):
             self.share_one(slot, base)
@@ -109,7 +117,9 @@ class _Interpreter:
                 f.call(EXTERNAL + "memcpy", pointer_type(), header + HEADER, *source)
 
     def share(self) -> None:
-        self.f.loop(0, self.length - 2, lambda k: self.share_one(self.slot(k), self.slot(k + 1)), step=2)
+        self.f.loop(
+            0, self.length - 2, lambda k: self.share_one(self.slot(k), self.slot(k + 1)), step=2
+        )
 
     def release(self) -> None:
         def one(k: Value) -> None:
@@ -128,7 +138,9 @@ class _Interpreter:
 
         f.loop(2, self.length - 2, one, step=2)
         kernel = self.word(self.kernels, self.argument(0))
-        for value, place in zip((kernel, self.spare, parts, parts.like(0)), range(0, _HANDLES, 8), strict=True):
+        for value, place in zip(
+            (kernel, self.spare, parts, parts.like(0)), range(0, _HANDLES, 8), strict=True
+        ):
             f.store(value, job + place)
         threads = parts.intrinsic("smin", self.word(self.state, THREADS))
         in_threads("run_parts", job, threads, job + _HANDLES)

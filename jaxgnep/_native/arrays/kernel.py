@@ -78,7 +78,9 @@ class ArrayKernel(NamedTuple):
         ends = [place(each, finals.get(each.buffer)) for each in results]
         slots = [code.slots[arguments[k].buffer] for k in used]
         inputs = list(zip(slots, rows, strict=True))
-        plan = Plan(code.array(), code.size, code.most_pointers, inputs, offsets, hosts, ends, code.is_dense)
+        plan = Plan(
+            code.array(), code.size, code.most_pointers, inputs, offsets, hosts, ends, code.is_dense
+        )
 
         kernels = [text.replace("@kernel(", f"@kernel{k}(", 1) for text, k in code.kernels.items()]
         modules = [module_text(kernels[k::_MODULES], code.callees) for k in range(_MODULES)]

@@ -13,7 +13,7 @@ from ..graph.nodes import BOOL
 from ..llvm.assembly import I32, I64, VOID, Function, Type, Value, pointer_type
 from ..llvm.host import host
 from ..llvm.instructions import apply, bounded
-from .fusion import Loop, is_in_step
+from .fusion import Loop
 from .graph import identity
 from .nodes import Map, Put
 from .views import Buffer, View
@@ -74,12 +74,13 @@ class LoopCode(Walk):
         self._lanes = 1 << (most.bit_length() - 1)
 
         made = {node.target.buffer for node in loop.nodes if isinstance(node, Map)}
-        views = [
-            view
+        self._read = [
+            (node, k)
             for node in loop.nodes
             for k, view in enumerate(node.operands)
-            if not (view.buffer in made and is_in_step(node, k)) and not _is_literal(node, k)
+            if view.buffer not in made and not _is_literal(node, k)
         ]
+        views = [node.operands[k] for node, k in self._read]
         views += [n.target for n in loop.nodes if isinstance(n, Put) or n.target.buffer in stored]
         self._views: dict[View, Any] = {view: view.reshaped(self.shape) for view in views}
         for view in views:
@@ -125,12 +126,9 @@ class LoopCode(Walk):
     def _row(self, start: Callable[[View], Value]) -> None:
         lanes, length = self._lanes, self._length
         self._starts = {view: start(shaped) for view, shaped in self._views.items()}
-        self._invariant = {
-            view: _load(self._starts[view], view.dtype, 0, 1)
-            for node in self._nodes
-            for k, view in enumerate(node.operands)
-            if view in self._views and not self._stride(view) and (k or node.operation.name != "take")
-        }
+        entries = (node.operands[k] for node, k in self._read if k or node.operation.name != "take")
+        still = (view for view in dict.fromkeys(entries) if not self._stride(view))
+        self._invariant = {view: _load(self._starts[view], view.dtype, 0, 1) for view in still}
         sums = [self._identity(node, lanes) for node in self._sums]
         if length == lanes:
             sums = self._vector(None, None, sums)

@@ -27,7 +27,9 @@ def in_parts(item: Item) -> Iterator[Item]:
     for node in shared:
         final = node.target.buffer
         rows = View.of(Buffer(parts * final.size, final.dtype), (parts, final.size))
-        totals[node] = Put(node.operation, View.of(final, [final.size]).broadcast(rows.shape), (rows,))
+        totals[node] = Put(
+            node.operation, View.of(final, [final.size]).broadcast(rows.shape), (rows,)
+        )
     nodes = [
         replace(node, target=node.target._replace(buffer=totals[node].operands[0].buffer))
         if node in totals
@@ -36,7 +38,9 @@ def in_parts(item: Item) -> Iterator[Item]:
     ]
     yield replace(item, nodes=nodes, parts=parts)
     for length in sorted({total.target.shape[1] for total in totals.values()}):
-        alike: list[Map | Put] = [each for each in totals.values() if each.target.shape[1] == length]
+        alike: list[Map | Put] = [
+            each for each in totals.values() if each.target.shape[1] == length
+        ]
         yield Loop(frozenset([1, length, parts * length]), alike)
 
 

@@ -179,7 +179,9 @@ class Module:
     def __str__(self) -> str:
         declared = {k: v for each in self.functions for k, v in each.callees.items()}
         own = {each.name for each in self.functions}
-        return module_text(map(str, self.functions), {k: declared[k] for k in declared.keys() - own})
+        return module_text(
+            map(str, self.functions), {k: declared[k] for k in declared.keys() - own}
+        )
 
 
 def module_text(functions: Iterable[str], declarations: Mapping[str, str]) -> str:
@@ -280,7 +282,9 @@ class Function:
         results = body(counter, *carry)
         new = [counter + step, *(results if carry else ())]
         for k, (a, b) in enumerate(zip(first, new, strict=True)):
-            self.lines[place + k] += f"phi {a.type} [{a.name}, %{before}], [{b.name}, %{self.block}]"
+            self.lines[place + k] += (
+                f"phi {a.type} [{a.name}, %{before}], [{b.name}, %{self.block}]"
+            )
         self._branch(new[0].differs(count * step), inside, after, then=after)
         return new[1:]
 

@@ -5,7 +5,7 @@ thread's bytes of scratch memory, which is the first result.
 """
 
 from . import frame as xla
-from .assembly import EXTERNAL, I32, I64, VOID, Function, Module, Type, Value, pointer_type
+from .assembly import I32, I64, VOID, Function, Module, Value, pointer_type
 from .threads import claim, in_threads
 
 HANDLER, FILL, GROUP = "handler", "constants", "group"

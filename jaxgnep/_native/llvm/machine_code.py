@@ -109,7 +109,9 @@ def _load(name: str, own: list[str], shared: list[str], is_optimised: bool) -> d
         objects = _compile(own, shared, is_optimised)
         stored.write(name, objects)
     # LLVM would end the process on a symbol that it cannot find.
-    for symbol in {each for text in own + shared for each in re.findall(rf"@{EXTERNAL}(\w+)", text)}:
+    for symbol in {
+        each for text in own + shared for each in re.findall(rf"@{EXTERNAL}(\w+)", text)
+    }:
         if (address := address_of(symbol)) is None:
             raise RuntimeError(f"The C library has no `{symbol}`.")
         llvm.add_symbol(EXTERNAL + symbol, address)
@@ -117,7 +119,9 @@ def _load(name: str, own: list[str], shared: list[str], is_optimised: bool) -> d
     for code in objects:
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    names = (name for text in own + shared for name in re.findall(r"^define \S+ @(\w+)", text, re.M))
+    names = (
+        name for text in own + shared for name in re.findall(r"^define \S+ @(\w+)", text, re.M)
+    )
     addresses = {name: engine.get_function_address(name) for name in names}
     engine.detach()
     return addresses

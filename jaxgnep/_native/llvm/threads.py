@@ -19,7 +19,11 @@ def in_threads(name: str, job: Value, count: Value, handles: Value) -> None:
 
     (started,) = f.loop(1, count, start, count.like(0))
     f.call(name, pointer, job)
-    f.loop(0, started, lambda k: f.call(EXTERNAL + "pthread_join", I32, f.load(I64, handles + k * 8), null))
+    f.loop(
+        0,
+        started,
+        lambda k: f.call(EXTERNAL + "pthread_join", I32, f.load(I64, handles + k * 8), null),
+    )
 
 
 def claim(counter: Value, count: Value) -> Value:

@@ -9,7 +9,6 @@ from ..._program.flat import Program, Step
 from ..graph.graph import Graph
 from ..graph.nodes import Cells
 
-
 G, A = TypeVar("G"), TypeVar("A")  # A kind of graph, and what stands for an array in it.
 
 

@@ -1,11 +1,13 @@
 """A batch as native code, on one device. That code shares its members among lanes and cores."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from ..._native.choice import ruled_out
+from ..._native.choice import is_small, ruled_out
 from ..._native.region import regions_of
 from ..._solution import Solution
 from ..._transforms.meshes import on_the_mesh
@@ -23,8 +25,13 @@ def solve_in_lanes(batched: Leaves, common: Leaves, count: Int[Array, ""]) -> So
     )
 
 
-def native_work(member: Leaves, common: Leaves) -> float | None:
-    """The operations that it takes, or `None` if a batch of such members is left to XLA."""
+class NativeWork(NamedTuple):
+    operations: float  # Of one member.
+    has_lanes: bool
+
+
+def native_work(member: Leaves, common: Leaves) -> NativeWork | None:
+    """`None` if a batch of such members is left to XLA."""
     if ruled_out():
         return None
 
@@ -33,7 +40,7 @@ def native_work(member: Leaves, common: Leaves) -> float | None:
         return solve_in_lanes(*on_the_mesh((pair, common)), jnp.int32(2))
 
     for region, _ in regions_of(eqx.filter_make_jaxpr(solve_a_pair)()[0]):
-        return region.size.work
+        return NativeWork(region.size.work, is_small(region.program, is_batch=True))
     return None
 
 

@@ -13,7 +13,7 @@ from ..._program.measures import nbytes, peak_bytes
 from ..._transforms.hardware import Hardware
 from ..._transforms.meshes import fits_shard_map, on_the_mesh
 from ..lowered import Lowered
-from .lanes import native_work
+from .lanes import NativeWork, native_work
 from .members import Leaves
 
 # What one game holds at once, as XLA's memory analysis shows it.
@@ -40,7 +40,7 @@ class Needs:
     stored: int  # Bytes of its own inputs and its results.
     solving: int  # Bytes of working memory.
     differentiating: int
-    native_work: float | None  # Its operations, if the batch is native code.
+    native_work: NativeWork | None  # If the batch is native code.
     calls_lapack: bool  # In the user's own functions.
     can_be_shared_out: bool  # Among the devices of the mesh.
     has_kinks: bool
@@ -99,9 +99,12 @@ class Block(NamedTuple):
     capacity: int
 
     @staticmethod
-    def in_lanes(needs: Needs, work: float, chunk: int | None, games: int, cores: int) -> "Block":
+    def in_lanes(
+        needs: Needs, work: NativeWork, chunk: int | None, games: int, cores: int
+    ) -> "Block":
         """It takes a fraction of a second, so that progress shows and Ctrl-C is heard."""
-        each = max(_FEWEST_FOR_A_CORE, min(_MOST_FOR_A_CORE, int(_WORK_FOR_A_CORE / work)))
+        each = min(_MOST_FOR_A_CORE, int(_WORK_FOR_A_CORE / work.operations))
+        each = max(each, _FEWEST_FOR_A_CORE if work.has_lanes else 2)
         most = _MOST_CHUNKS * chunk if chunk else _power_of_two(each) * cores
         capacity = min(most, _power_of_two(_BLOCK // needs.stored))
         # Another size of block shares the native code, and so is quick to compile.

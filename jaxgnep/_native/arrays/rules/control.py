@@ -70,7 +70,15 @@ def _while(at: Context, *operands: View) -> list[View]:
     def with_test(carry: Sequence[View]) -> list[View]:
         return [*at.run(0, [*constants, *carry]), *carry]
 
-    return _loop(at.graph, with_test(first), lambda _, *c: with_test(at.run(1, [*constants, *c])))
+    def body(_: View, *carry: View) -> list[View]:
+        return with_test(at.run(1, [*constants, *carry]))
+
+    # In a branch, so that the work that leaves the loop is not done for a loop that never runs.
+    graph, begin = at.graph, with_test(first)
+    index = entrywise.convert(graph, begin[0], INDEX)
+    if graph.are_constant(index):
+        return _loop(graph, begin, body)
+    return _switch(graph, index, [lambda: list(first), lambda: _loop(graph, begin, body)])
 
 
 def _scan(at: Context, *operands: View) -> list[View]:

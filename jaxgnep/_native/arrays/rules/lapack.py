@@ -88,20 +88,53 @@ def _product(graph: Graph, a: View, b: View) -> View:
     (*counts, m, k), n = a.shape, b.shape[-1]
     if m == 1:
         return _product(graph, _turned(b), _turned(a))
-    c, left, right = graph.variable((*counts, m, n), a.dtype), *(_Matrix.of(graph, x) for x in (a, b))
+    c, left, right = (
+        graph.variable((*counts, m, n), a.dtype),
+        *(_Matrix.of(graph, x) for x in (a, b)),
+    )
     if n == 1:
         sizes = ("T", k, m) if left.is_turned else ("N", m, k)
         step = right.lead if right.is_turned else 1
         _call(graph, "gemv", [c], *sizes, 1.0, *left[:2], right.first, step, 0.0, _firsts(c, 2), 1)
     elif a == _turned(b) and m >= _WORTH_A_TRIANGLE:
         letters = "U", "NT"[left.is_turned]
-        _call(graph, "syrk", [c], *letters, m, k, 1.0, *left[:2], 0.0, _firsts(c, 2), m, reuse=min(m, k))
+        _call(
+            graph,
+            "syrk",
+            [c],
+            *letters,
+            m,
+            k,
+            1.0,
+            *left[:2],
+            0.0,
+            _firsts(c, 2),
+            m,
+            reuse=min(m, k),
+        )
         rows = graph.counting(m, INDEX).spread((m, m), [0])
-        return View.of(graph.whole(graph.map("select", graph.map("ge", rows, _turned(rows)), c, _turned(c))), c.shape)
+        return View.of(
+            graph.whole(graph.map("select", graph.map("ge", rows, _turned(rows)), c, _turned(c))),
+            c.shape,
+        )
     else:  # Fortran is to find the transpose.
         letters = ("N" if each.is_turned else "T" for each in (right, left))
         factors = *right[:2], *left[:2]
-        _call(graph, "gemm", [c], *letters, n, m, k, 1.0, *factors, 0.0, _firsts(c, 2), n, reuse=min(m, n, k))
+        _call(
+            graph,
+            "gemm",
+            [c],
+            *letters,
+            n,
+            m,
+            k,
+            1.0,
+            *factors,
+            0.0,
+            _firsts(c, 2),
+            n,
+            reuse=min(m, n, k),
+        )
     return c
 
 
@@ -123,7 +156,9 @@ def _cholesky(at: Context, a: View) -> View:
     """Unless it is positive definite, all of it is NaN."""
     graph, (*counts, n, _) = at.graph, a.shape
     factors, info = graph.overwritable(a), graph.variable((*counts, 1, 1), INDEX)
-    _call(graph, "potrf", [factors, info], "U", n, _firsts(factors, 2), n, _firsts(info, 2), reuse=n)
+    _call(
+        graph, "potrf", [factors, info], "U", n, _firsts(factors, 2), n, _firsts(info, 2), reuse=n
+    )
     exists = graph.map("eq", info, graph.constant(0, INDEX))
     return graph.map("select", exists, factors, graph.constant(np.nan, at.dtype))
 
@@ -137,7 +172,18 @@ def _triangular_solve(at: Context, a: View, b: View) -> View:
         _call(graph, "trsv", [x], half, "NT"[is_turned], unit, rows, *arrays, 1)
     else:  # Fortran sees the transposed system.
         letters = "LR"[params["left_side"]], half, "TN"[is_turned], unit
-        _call(graph, "trsm", [x], *letters, columns, rows, 1.0, *arrays, columns, reuse=min(rows, columns))
+        _call(
+            graph,
+            "trsm",
+            [x],
+            *letters,
+            columns,
+            rows,
+            1.0,
+            *arrays,
+            columns,
+            reuse=min(rows, columns),
+        )
     return x
 
 

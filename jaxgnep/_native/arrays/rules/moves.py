@@ -32,7 +32,9 @@ def _unstack(at: Context, a: View) -> list[View]:
 def _stack(at: Context, *parts: View) -> View:
     axis, shape = at.params["axis"], parts[0].shape
     others = [k for k in range(len(shape) + 1) if k != axis]
-    return at.graph.joined([a.spread((*shape[:axis], 1, *shape[axis:]), others) for a in parts], axis)
+    return at.graph.joined(
+        [a.spread((*shape[:axis], 1, *shape[axis:]), others) for a in parts], axis
+    )
 
 
 def _reshape(at: Context, a: View) -> View:
@@ -64,7 +66,9 @@ def _pad(at: Context, a: View, value: View) -> View:
         if interior:
             others = [k for k in range(len(a.shape) + 1) if k != axis + 1]
             entries = a.spread((*before, length, 1, *after), others)
-            a = graph.joined([entries, value.broadcast((*before, length, interior, *after))], axis + 1)
+            a = graph.joined(
+                [entries, value.broadcast((*before, length, interior, *after))], axis + 1
+            )
             a = graph.reshaped(a, (*before, length * (interior + 1), *after))
             a = a.cut(axis, 0, a.shape[axis] - interior)
         a = graph.joined([filler(axis, low), a, filler(axis, high)], axis)
@@ -78,7 +82,9 @@ def _iota(at: Context) -> View:
 
 
 RULES: dict[str, Rule] = {
-    "broadcast_in_dim": lambda at, a: a.spread(at.types[0].shape, at.params["broadcast_dimensions"]),
+    "broadcast_in_dim": lambda at, a: a.spread(
+        at.types[0].shape, at.params["broadcast_dimensions"]
+    ),
     "concatenate": lambda at, *parts: at.graph.joined(parts, at.params["dimension"]),
     "iota": _iota,
     "pad": _pad,
