@@ -4,7 +4,7 @@ VENV ?= $(if $(OLDEST),.venv-oldest,.venv)
 BIN := $(VENV)/bin
 PIP := $(BIN)/pip install -q $(if $(OLDEST),-c $(VENV)/floors.txt)
 
-.PHONY: demo test test-xla test-slow lint docs notebooks package bench bench-gpu scoreboard
+.PHONY: demo test test-xla test-slow lint docs notebooks package bench bench-gpu check-gpu scoreboard
 
 # Compiling keeps one core busy, so the applied models are solved beside the paper's games.
 demo: $(VENV)/core
@@ -51,10 +51,21 @@ scoreboard: $(VENV)/bench
 	PYTHONPATH=tests $(BIN)/python benchmarks/score.py $(FAMILIES) $(OPTIONS) \
 		$(if $(TABLES),--tables $(TABLES)) $(if $(REAL),--real $(REAL))
 
-# It writes benchmarks/results/gpu.md. For a GPU that is not NVIDIA's, first put its JAX in $(VENV).
-bench-gpu: $(VENV)/bench
-	if command -v nvidia-smi >/dev/null; then $(BIN)/pip install -q "jax[cuda12]"; fi
-	$(BIN)/python benchmarks/gpu.py
+# It installs nothing, and takes the JAX that $(PYTHON) has. For a part: make bench-gpu SECTIONS=peers
+bench-gpu:
+	PYTHONPATH=.:$$PYTHONPATH $(PYTHON) benchmarks/gpu.py $(SECTIONS)
+
+# It compiles for an H100, and needs no GPU. For a part: make check-gpu KINDS="A.16 sellers"
+check-gpu: .venv-gpu/compiler
+	.venv-gpu/bin/python benchmarks/check_gpu.py $(KINDS) $(if $(PUBLISH),--publish)
+
+# XLA's compiler for NVIDIA's cards, without the gigabytes of libraries that running would need.
+.venv-gpu/compiler: pyproject.toml
+	$(MAKE) VENV=.venv-gpu .venv-gpu/core
+	jax=$$(.venv-gpu/bin/python -c "import jaxlib; print(jaxlib.__version__)") && \
+		.venv-gpu/bin/pip install -q --no-deps jax-cuda12-plugin==$$jax jax-cuda12-pjrt==$$jax \
+		nvidia-cuda-nvcc-cu12
+	touch $@
 
 $(VENV)/core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -1,6 +1,6 @@
 """Solving one square system."""
 
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -9,6 +9,7 @@ import jax.scipy.linalg
 from jaxtyping import Array, Float, Int
 
 from .._transforms.control import fori_loop
+from .._transforms.hardware import Hardware
 from .lapack import piecewise
 
 # Up to this size LAPACK is no faster, in a batch often slower, and takes longer to compile.
@@ -104,6 +105,19 @@ def _gauss_jordan(matrix: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Floa
         others = tableau - entry(tableau, slice(None), pivot)[:, None] * row[None]
         return jnp.where(jnp.arange(n)[:, None] == k, row, others)
 
-    tableau = fori_loop(n, eliminate, jnp.hstack([matrix, rhs]))
+    def eliminate_by_masks(tableau: Array, k: int) -> Array:
+        """With no index that has to be looked up, so that a GPU can fuse all steps."""
+        row, columns = tableau[k], jnp.arange(tableau.shape[1])
+        sizes = jnp.where(columns < n, jnp.abs(row), -1)
+        is_pivot = columns == jnp.where(sizes == sizes.max(), columns, n - 1).min()
+        column = jnp.where(is_pivot[None], tableau, 0).sum(axis=1)
+        row = jnp.where(is_pivot, 1, row / column[k])
+        return jnp.where(jnp.arange(n)[:, None] == k, row, tableau - column[:, None] * row[None])
+
+    tableau = jnp.hstack([matrix, rhs])
+    if Hardware.current().is_accelerator:
+        tableau = reduce(eliminate_by_masks, range(n), tableau)
+    else:
+        tableau = fori_loop(n, eliminate, tableau)
     permutation, solution = jnp.split(tableau, [n], axis=1)
     return permutation.T @ solution

@@ -11,11 +11,10 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 from .._transforms.chunks import map_in_chunks
-from .._transforms.meshes import on_each_device
+from .._transforms.stacks import of_one_member
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -29,30 +28,12 @@ def piecewise(function: F, flops: int) -> F:
     def in_pieces(*stacks: Array) -> Any:
         return map_in_chunks(lambda each: function(*each), stacks, piece)
 
-    @custom_vmap
     def stacked(*stacks: Array) -> Any:
         if len(stacks[0]) <= piece:
             return jax.vmap(function)(*stacks)
         return jax.lax.platform_dependent(*stacks, cpu=in_pieces, default=jax.vmap(function))
 
-    def as_one_stack(*stacks: Array) -> Any:
-        results = stacked(*(jax.lax.collapse(stack, 0, 2) for stack in stacks))
-        leading = stacks[0].shape[:2]
-        return jax.tree.map(lambda leaf: leaf.reshape(leading + leaf.shape[1:]), results)
-
-    @stacked.def_vmap
-    def _merge_axes(size: int, batched: list[bool], *stacks: Array) -> tuple[Any, Any]:
-        pairs = zip(stacks, batched, strict=True)
-        full = [
-            stack if has else jnp.broadcast_to(stack, (size, *stack.shape)) for stack, has in pairs
-        ]
-        results = on_each_device(as_one_stack, *full)
-        return results, jax.tree.map(lambda _: True, results)
-
-    def call(*arrays: Array) -> Any:
-        return jax.tree.map(lambda leaf: leaf[0], stacked(*(array[None] for array in arrays)))
-
-    return cast(F, call)
+    return cast(F, of_one_member(stacked))
 
 
 def eigh(matrix: Array) -> tuple[Array, ...]:

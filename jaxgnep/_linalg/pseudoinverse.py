@@ -6,8 +6,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._transforms.control import rarely
+from .._transforms.stacks import one_by_one
 from .elimination import solve_square
 from .lapack import svd
+
+_BATCHED_SVD = 32  # Rows. A GPU decomposes larger matrices one at a time.
 
 
 class NullSpaceInverse(NamedTuple):
@@ -23,7 +26,13 @@ def saddle_point_inverse(
     inverse = solve_square(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
     accuracy = jnp.maximum(10 * noise, float(jnp.finfo(matrix.dtype).eps) ** 0.5)
     doubtful = ~jnp.all(jnp.abs(inverse).sum(axis=1) * accuracy < 1) & jnp.isfinite(matrix.sum())
-    return rarely(doubtful, lambda: null_space_inverse(matrix, lengths, noise).inverse, inverse)
+
+    def slowly(*arrays: Array) -> Array:
+        return null_space_inverse(*arrays).inverse
+
+    if len(matrix) > _BATCHED_SVD:
+        return one_by_one(doubtful, slowly, inverse, matrix, lengths, noise)
+    return rarely(doubtful, lambda: slowly(matrix, lengths, noise), inverse)
 
 
 def null_space_inverse(

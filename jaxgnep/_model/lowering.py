@@ -60,7 +60,7 @@ def complete_start(game: Game, x0: PyTree, params: PyTree) -> PyTree:
 
 @singledispatch
 def condensed(game: Game, x: PyTree) -> tuple[Game, PyTree]:
-    """A kind of game may be able to state all its players as one entry, which compiles faster.
+    """A kind of game may be able to state many players as one entry, which compiles faster.
 
     The variables and the players keep their order.
     """
@@ -73,16 +73,47 @@ def lower(game: Game, x0: PyTree, params: PyTree) -> tuple[Problem, Layout]:
     short, x = condensed(game, x0)
     problem, layout = lower_dense(short, x, params)
     if short is not game:
-        own, common = layout.constraints
-        constraints = (*[replace(own, members=None)] * own.count, common)
-        layout = replace(strategy_layout(game, x0), constraints=constraints)
+        layout = _expanded(layout, game, x0)
     return (SparseProblem.of(problem) if game.sparse else problem), layout
 
 
 @singledispatch
 def call_every_function(game: Game, x0: PyTree, params: PyTree) -> None:
     """With all the shapes of arguments that it will ever get, and with little other work."""
-    lower_dense(game, x0, params)
+    layout, index = strategy_layout(game, x0), jnp.arange(1)[0]
+    x = layout.unflatten(layout.flatten(x0))
+
+    def call(function: Function | None, what: str, *index: Array) -> None:
+        with blaming(what):
+            function and function(x, *index, params)
+
+    call(game.shared_ineq, "`shared_ineq`")
+    call(game.shared_eq, "`shared_eq`")
+    for key in keys(game.players):
+        player, who = game.players[key], label(key)
+        own = [index] * isinstance(player, Population)
+        call(*aim_of(player, who), *own)
+        call(player.ineq, f"`ineq` of {who}", *own)
+        call(player.eq, f"`eq` of {who}", *own)
+        for side in "lower", "upper":
+            _called(getattr(player, side), f"`{side}` of {who}", params)
+        if isinstance(player, Owners):
+            owner_of(game, key, x0, params)
+    weights_of(game, params)
+
+
+def _expanded(short: Layout, game: Game, x0: PyTree) -> Layout:
+    """The layout of a game, from that of its `condensed` form."""
+    players, packings = [game.players[key] for key in keys(game.players)], list[Packing]()
+    for packing in short.constraints[:-1]:
+        is_its_own = isinstance(players[len(packings)], Population | Owners)
+        packings += [packing] if is_its_own else [replace(packing, members=None)] * packing.count
+    return replace(strategy_layout(game, x0), constraints=(*packings, short.constraints[-1]))
+
+
+def _called(value: Any, what: str, params: PyTree) -> Any:
+    with blaming(what):
+        return value(params) if callable(value) else value
 
 
 def lower_dense(
@@ -133,7 +164,7 @@ def lower_dense(
 
     bounds = [player_bounds(game, key, x0, params) for key in keys(game.players)]
     lower, upper = (layout.flatten(like(game.players, side)) for side in zip(*bounds, strict=True))
-    weights = layout.per_player(_weights(game, params), "`weights`", x.dtype)
+    weights = layout.per_player(weights_of(game, params), "`weights`", x.dtype)
     variables = Partition.of(block.run for block in blocks)
     axes = varying_axes((x, lower, upper, weights, variables)).union(*(f.axes for f in functions))
 
@@ -168,10 +199,7 @@ def player_bounds(game: Game, key: Any, x: PyTree, params: PyTree) -> tuple[PyTr
 
     def side(name: str, default: float) -> PyTree:
         bound, what = getattr(game.players[key], name), f"`{name}` of {label(key)}"
-        if callable(bound):
-            with blaming(what):
-                bound = bound(params)
-        return _broadcast(bound, x[key], default, what)
+        return _broadcast(_called(bound, what, params), x[key], default, what)
 
     return side("lower", -np.inf), side("upper", np.inf)
 
@@ -207,7 +235,7 @@ def check_values(game: Game, x: PyTree, params: PyTree) -> None:
         lower, upper = map(jax.tree.leaves, player_bounds(game, key, x, params))
         for low, high in zip(lower, upper, strict=True):
             check_bounds(low, high, label(key))
-    check_weights(_weights(game, params))
+    check_weights(weights_of(game, params))
 
 
 def strategy_layout(game: Game, x0: PyTree) -> Layout:
@@ -282,10 +310,8 @@ def _equalities(packing: Packing) -> Bool[Array, " rows"]:
     return jnp.tile(np.repeat([False, True, False, True], sizes), packing.count)
 
 
-def _weights(game: Game, params: PyTree) -> Any:
-    weights = 1.0 if game.weights is None else game.weights
-    with blaming("`weights`"):
-        weights = weights(params) if callable(weights) else weights
+def weights_of(game: Game, params: PyTree) -> Any:
+    weights = _called(1.0 if game.weights is None else game.weights, "`weights`", params)
     return with_bystanders(game.players, weights, 1.0)
 
 

@@ -51,14 +51,7 @@ class Recorded:
         signature = _signature(arguments)
         (k,) = [k for k, call in enumerate(self.calls) if call.signature == signature]
         call, params = self.calls[k], jax.tree.leaves(arguments[-1])
-        program = call.template.program
         inputs = [*self.own, *jax.tree.leaves(arguments[:-1]), *(params[j] for j in call.read)]
-        inputs = [
-            value
-            if value.dtype == program.types[slot].dtype
-            else value.astype(program.types[slot].dtype)
-            for value, slot in zip(inputs, program.inputs, strict=True)
-        ]
         return _results(call, call.template(self.values[k], inputs))
 
     def unweighted_kinks(self) -> Iterator[Remark]:

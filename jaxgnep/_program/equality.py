@@ -21,7 +21,7 @@ _RULE_PARAMETERS = "jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"
 def key_of(program: Program, orders: int = _ORDERS) -> Hashable:
     """A slot that is neither an input, a result nor a constant counts by its type alone."""
     constants = tuple((slot, value_key(value)) for slot, value in program.constants.items())
-    steps = tuple(_step_key(program, step, orders) for step in program.steps)
+    steps = tuple((operation_key(program, s, orders), s.inputs, s.outputs) for s in program.steps)
     return tuple(program.types), tuple(program.inputs), tuple(program.outputs), constants, steps
 
 
@@ -34,14 +34,15 @@ def value_key(value: Any) -> Hashable:
     return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
 
 
-def _step_key(program: Program, step: Step, orders: int) -> Hashable:
+def operation_key(program: Program, step: Step, orders: int = _ORDERS) -> Hashable:
+    """Of what a step does with its operands, whichever those are."""
     params, rule = step.params, None
     if step.name in _CUSTOM_RULES and step.kind and (rule := _rule_key(program, step, orders)):
         params = {name: value for name, value in params.items() if name not in _RULE_PARAMETERS}
     own = [body.program for body in step.bodies] if step.is_open else None
     parts = tuple((name, _parameter_key(value, orders, own)) for name, value in params.items())
     bodies = tuple(key_of(each, orders) for each in own or ())
-    return step.primitive, step.inputs, step.outputs, parts, bodies, rule, step.is_held
+    return step.primitive, parts, bodies, rule, step.is_held
 
 
 def _parameter_key(value: Any, orders: int, own: list[Program] | None) -> Hashable:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Int
 from .equality import operation_key, value_key
 from .evaluation import open_programs, run_step
 from .flat import Slot, Step
-from .template import Template
+from .template import Template, as_typed
 
 
 class Form(NamedTuple):
@@ -25,6 +25,7 @@ class Form(NamedTuple):
     key: Hashable
     sources: list[Slot]  # For each operand that is an input or a fixed constant.
     starts: list[tuple[int, ...]]  # Of each slice.
+    moving: set[Slot]
 
     @staticmethod
     def of(template: Template, variables: range) -> "Form | None":
@@ -59,7 +60,8 @@ class Form(NamedTuple):
             tuple((place if place[0] else 0, list(parts)[place[0]].shape(place[1])) for place in g)
             for g in places
         )
-        return Form((tuple(steps), tuple(map(name, program.outputs)), inner), sources, starts)
+        key = tuple(steps), tuple(map(name, program.outputs)), inner
+        return Form(key, sources, starts, moving)
 
 
 class Member(NamedTuple):
@@ -112,9 +114,9 @@ def _operands(members: Sequence[Member], i: Int[Array, ""]) -> list[Any]:
         kind = program.types[slot]
         wanted.append(names)
         if len(set(names)) == 1:
-            found[names] = values[0]
+            found[names] = as_typed(values[0], kind)
         else:
-            pool = kind.shape, kind.dtype, use in members[0].form.moving
+            pool = kind.shape, kind.dtype, slot in members[0].form.moving
             pools[pool].update(zip(names, values, strict=True))
             columns[pool][names] = None
     for pool, sources in pools.items():

@@ -54,11 +54,20 @@ class Template:
         return _known.setdefault(key, Template(program, places)), values
 
     def __call__(self, values: Sequence[Array], inputs: Sequence[Any]) -> list[Any]:
+        types = (self.program.types[slot] for slot in self.program.inputs)
+        typed = [as_typed(*pair) for pair in zip(inputs, types, strict=True)]
+        return evaluate(self.program, typed, self.constants(values))
+
+    def constants(self, values: Sequence[Array]) -> dict[Program, dict[Slot, Any]]:
         constants = defaultdict[Program, dict[Slot, Any]](dict)
         for value, group in zip(values, self.places, strict=True):
             for (part, slot), piece in zip(group, _pieces(value, group), strict=True):
                 constants[part][slot] = piece
-        return evaluate(self.program, inputs, constants)
+        return constants
+
+
+def as_typed(value: Any, kind: Any) -> Any:
+    return value if getattr(value, "dtype", kind.dtype) == kind.dtype else value.astype(kind.dtype)
 
 
 def _copy(value: Any) -> Any:

@@ -14,6 +14,7 @@ import jax
 from jax.extend.backend import register_backend_cache
 from jaxtyping import PyTree
 
+from .._model import grouping  # noqa: F401  It condenses the games that are read here.
 from .._model.aggregative import AggregativeGame
 from .._model.data import for_functions
 from .._model.game import Game

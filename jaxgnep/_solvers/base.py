@@ -153,6 +153,10 @@ class Method(eqx.Module):
     def step(self, problem: Problem, state: Any) -> State:
         """One pass of the loop, which ends with `state.record.done` after a bounded number."""
 
+    def is_usual(self, state: Any) -> Condition | None:
+        """Whether the next pass is likely to keep to the usual path. `None` if it has none."""
+        return None
+
 
 class Solver(eqx.Module):
     """Settings as a user states them."""

@@ -1,13 +1,15 @@
 """Control flow and gradients over pytrees."""
 
+import functools
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from .hardware import Hardware
 from .meshes import on_the_mesh
@@ -36,8 +38,40 @@ def _over_the_batch(size: int, batched: list[bool], condition: Array) -> tuple[A
     return in_any_member(condition.any()), False
 
 
-def when_any(condition: Condition, compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()` if `condition` holds, else `otherwise`, where `compute` is work on vectors.
+@custom_vmap
+def total_of_members(count: Int[Array, ""]) -> Int[Array, ""]:
+    """`count`, or under `vmap` its sum over the batch."""
+    return count
+
+
+@total_of_members.def_vmap
+def _add_up(size: int, batched: list[bool], count: Array) -> tuple[Array, bool]:
+    return total_of_members(count.sum(dtype=count.dtype)), False
+
+
+_skipped: ContextVar[list[Condition] | None] = ContextVar("skipped", default=None)
+
+
+def on_the_usual_path(function: Callable[[], T]) -> tuple[T, Condition]:
+    """`function()` with no branch but those that are `usually` taken, and whether that is wrong.
+
+    The branches that it leaves out must not lie within a loop or a `jit` of its own.
+    """
+    token = _skipped.set(conditions := [jnp.array(False)])
+    try:
+        return function(), functools.reduce(jnp.logical_or, conditions)
+    finally:
+        _skipped.reset(token)
+
+
+def _is_skipped(condition: Condition) -> bool:
+    if (conditions := _skipped.get()) is not None:
+        conditions.append(condition)
+    return conditions is not None
+
+
+def usually(condition: Condition, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if `condition` holds, else `otherwise`.
 
     An accelerator always does that work, as it would have to wait for the host to skip it.
     """
@@ -46,12 +80,19 @@ def when_any(condition: Condition, compute: Callable[[], T], otherwise: T) -> T:
     return rarely(condition, compute, otherwise)
 
 
+def when_any(condition: Condition, compute: Callable[[], T], otherwise: T) -> T:
+    """`usually`, for work on vectors that is off the usual path."""
+    return otherwise if _is_skipped(condition) else usually(condition, compute, otherwise)
+
+
 def rarely(condition: Condition, compute: Callable[[], T], otherwise: T) -> T:
     """`when_any` for a loop, a solve or a decomposition, which every device skips.
 
     Under `vmap`, `lax.cond` always runs both branches. This skips `compute` unless some member
     of the batch needs it.
     """
+    if _is_skipped(condition):
+        return otherwise
     axes = varying_axes((condition, otherwise)) | result_axes(compute)
     is_wanted, is_chosen = _whether_and_where(condition)
     return jax.lax.cond(
@@ -99,6 +140,14 @@ def while_loop(goes_on: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], 
     return jax.lax.while_loop(
         goes_on, lambda carry: _settled(body(carry), axes), _settled(first, axes)
     )
+
+
+def retrying(goes_on: Callable[[T], Condition], body: Callable[[T], T], first: T) -> T:
+    """A loop that runs while any member `goes_on`, and usually only once."""
+    if _skipped.get() is None:
+        return while_loop(lambda carry: in_any_member(goes_on(carry)), body, first)
+    _is_skipped(goes_on(once := body(first)))
+    return once
 
 
 def fori_loop(count: int, body: Callable[[Any, T], T], first: T) -> T:

@@ -15,7 +15,7 @@ from ..graph import folding
 from ..graph.graph import Graph as CellGraph
 from ..graph.nodes import BOOL
 from .nodes import Map, Node, Put
-from .views import Buffer, Shape, View, memory_order, row_major
+from .views import Buffer, Shape, View, memory_order, rejoined, row_major
 
 T = TypeVar("T")
 
@@ -172,8 +172,8 @@ class Graph:
         parts = [part for part in parts if part.size]
         if len(shape) == 1:
             parts = [piece for part in parts for piece in self._pieces(part)]
-        if len(parts) == 1:
-            return parts[0]
+        if whole := rejoined(parts, axis):
+            return whole
         moving = [k for k in range(len(shape)) if k == axis or any(p.strides[k] for p in parts)]
         parts, axis = [part.axes(moving) for part in parts], moving.index(axis)
 

@@ -133,3 +133,17 @@ def memory_order(views: Sequence[View], axes: Sequence[int]) -> list[int]:
         if all(view.strides[axis] for axis in axes):
             return sorted(axes, key=lambda axis: -abs(view.strides[axis]))
     return list(axes)
+
+
+def rejoined(parts: Sequence[View], axis: int) -> View | None:
+    """Their concatenation, if they are the slices of one view."""
+    first = parts[0]
+    step = first.strides[axis] if first.shape[axis] > 1 else parts[len(parts) > 1].offset - first.offset
+    shape, strides = list(first.shape), list(first.strides)
+    shape[axis], strides[axis] = sum(part.shape[axis] for part in parts), step
+    whole, start = View(first.buffer, first.offset, tuple(shape), tuple(strides)), 0
+    for part in parts:
+        if part != whole.cut(axis, start, part.shape[axis]):
+            return None
+        start += part.shape[axis]
+    return whole

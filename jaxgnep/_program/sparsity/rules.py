@@ -21,6 +21,8 @@ from .seeded import SeededProgram
 
 Numbers = Int[np.ndarray, "..."]  # Of entries, shaped like their array. -1 stands for none.
 
+_DIGIT = 8  # Bits.
+
 
 class Dependence(NamedTuple):
     """Pairs of an entry of the result and one of the tangent operands, laid end to end."""
@@ -146,10 +148,18 @@ def _convolution(at: Operands) -> Dependence | None:
     size, kernel = math.prod(at.shapes[1]), at.values[1]
     entries = np.arange(size) if kernel is None else np.flatnonzero(kernel)
     at.allow(entries.size * max(size, math.prod(at.results[0])))
-    units = (entries[:, None] == np.arange(size)).astype(np.int32)
+    units = (entries[:, None] == np.arange(size)).astype(np.float32)
     units = units.reshape(entries.size, *at.shapes[1])
     step = at.step._replace(params=at.params | {"preferred_element_type": None})
-    sources = np.asarray(jax.vmap(lambda unit: step(at.numbers[0] + 1, unit)[0])(units)) - 1
+
+    def moved(digits: Numbers) -> Numbers:
+        found = jax.vmap(lambda unit: step(digits.astype(np.float32), unit)[0])(units)
+        return np.rint(found).astype(np.int64)
+
+    # A GPU convolves only floats, and may round them to 11 bits. So the numbers go digit by digit.
+    numbers = at.numbers[0] + 1
+    shifts = range(0, int(numbers.max(initial=1)).bit_length(), _DIGIT)
+    sources = sum(moved((numbers >> k) % 2**_DIGIT) << k for k in shifts) - 1
     return at.pairs(_numbers(at.results[0]), sources)
 
 

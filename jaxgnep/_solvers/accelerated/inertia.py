@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from ..._core.linearization import KKT
 from ..._core.scales import Scales
 from ..._linalg.jacobian import Jacobian, NewtonSystem
-from ..._transforms.control import in_any_member, when_any, while_loop
+from ..._transforms.control import retrying, usually
 from . import settings
 
 
@@ -61,7 +61,7 @@ def correction(
             return has_failed | failed, jnp.where(has_failed & failed, grown, shift), failed.any()
 
         first = jnp.zeros(alone.shape, bool), jnp.zeros_like(alone), may_fail
-        has_failed, shift, _ = while_loop(lambda carry: in_any_member(carry[2]), retry, first)
+        has_failed, shift, _ = retrying(lambda carry: carry[2], retry, first)
         # A shift that is only just enough would leave the matrix nearly singular.
         return Correction(jnp.where(has_failed, alone + 2 * shift, 0), has_failed.any())
 
@@ -69,4 +69,4 @@ def correction(
         return search(is_wanted)
     may_fail = is_wanted & ~jacobian.is_dominant(variables, balance)
     none = Correction(jnp.zeros_like(balance), jnp.array(False))
-    return when_any(may_fail, lambda: search(may_fail), none)
+    return usually(may_fail, lambda: search(may_fail), none)

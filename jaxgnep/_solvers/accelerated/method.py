@@ -18,9 +18,9 @@ from ..._core.scales import Gauge, Scales, is_finite
 from ..._model.data import as_static
 from ..._solution import Status
 from ..._stall import Stall, with_cause
-from ..._transforms.control import Condition, rarely, select, when_any
+from ..._transforms.control import Condition, rarely, select, usually, when_any
 from ..base import Method, Record, Solver, State, check_count
-from .attempt import FEASIBILITY, INTERIOR, MULTIPLIERS, Attempt
+from .attempt import FEASIBILITY, INTERIOR, MULTIPLIERS, NEWTON, Attempt
 from .direction import with_direction
 from .restarts import Ending, Restarts
 from .search import Trial
@@ -157,13 +157,20 @@ class _Method(Method):
             has_ended, again = has_ended | gives_up, again & ~gives_up
 
         advances = is_live & is_accepted & ~is_over & ~has_ended  # 7. Find a direction.
-        attempt = when_any(advances, lambda: with_direction(attempt, trial, advances), attempt)
+        attempt = usually(advances, lambda: with_direction(attempt, trial, advances), attempt)
 
         record = record.count(is_accepted & ~old.search.is_first, 1, advances, rho)
         done = (has_ended & ~again) | (record.stats.inner_steps >= self.max_steps)
         is_unchecked = done & ~(has_ended & ~again) & (past.flat > 0)
         record = _finished(record.revoke(is_unchecked, Status.step_limit), done, past)
         return _State(record, state.warm, gauge, attempt, past, zigzag, verdict.passes & ~has_ended)
+
+    def is_usual(self, state: _State) -> Condition | None:
+        """A Newton step that is not yet near enough for the stopping test."""
+        search, record = state.attempt.search, state.record
+        if self.descends or record.wants_every_iterate:
+            return None
+        return (state.attempt.stage == NEWTON) & (search.origin.error > jnp.sqrt(record.tol))
 
     def _test(
         self, state: _State, trial: Trial, gauge: Gauge, is_accepted: Condition, is_over: Condition
