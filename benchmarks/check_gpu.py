@@ -4,6 +4,7 @@ import h100  # isort: skip
 
 import argparse
 import sys
+import time
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 from multiprocessing import get_context
@@ -23,6 +24,7 @@ _MOST_WAITS = 2
 
 def check(kind: str, dtype: type) -> Row:
     jax.config.update("jax_enable_x64", dtype is np.float64)
+    began = time.perf_counter()
     compiled = h100.compiled(h100.lowered(*kinds.with_gradient(kind, dtype)))
     program = passes.Program(compiled.as_text())
     newton, other = min(program.loops("usual_passes")), min(program.loops("passes"))
@@ -30,7 +32,8 @@ def check(kind: str, dtype: type) -> Row:
         raise AssertionError(f"A Newton pass of {kind} waits for the host {newton.waits} times.")
     detail = (
         f"{newton.waits} wait; any other pass has {other.kernels} kernels and {other.waits} waits; "
-        f"{compiled.memory_analysis().temp_size_in_bytes / 1e6:.3g} MB"
+        f"{compiled.memory_analysis().temp_size_in_bytes / 1e6:.3g} MB; "
+        f"compiled in {time.perf_counter() - began:.0f} s"
     )
     work = f"{kind[0].upper()}{kind[1:]}, {kinds.KINDS[kind][1]:,} games, {dtype.__name__}"
     return Row(work, newton.kernels, " kernels", None, _MOST_KERNELS.get(kind), detail)

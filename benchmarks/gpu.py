@@ -46,8 +46,12 @@ def agreement(kind: str) -> Iterator[Row]:
         work = f"{kind}, {kinds.KINDS[kind][1]:,} games, {dtype.__name__}"
         lost = np.sum(np.asarray(expected.success) & ~np.asarray(found.success))
         detail = f"{1e3 * timing.median:.3g} ms, and {timing.first:.0f} s at the first call"
-        yield Row(f"{work}, against the CPU", on_the_cpu.runs / timing.runs, "× faster", detail=detail)
-        yield Row(f"{work}: solved only on the CPU", lost, "", None, 0, f"{np.sum(found.success)} solved")
+        yield Row(
+            f"{work}, against the CPU", on_the_cpu.runs / timing.runs, "× faster", detail=detail
+        )
+        yield Row(
+            f"{work}: solved only on the CPU", lost, "", None, 0, f"{np.sum(found.success)} solved"
+        )
         yield Row(f"{work}: answers differ by", _difference(found.x, expected.x), "", None, limit)
         yield Row(f"{work}: gradients differ by", _difference(gradient, slopes), "", None, limit)
 
@@ -95,7 +99,9 @@ def chunk_sizes(size: int, dtype: type) -> Iterator[Row]:
         return gn.solve_batch(COURNOT, start(dtype), params, chunk_size=chunk).success
 
     chunks = [None, *(chunk for chunk in (2048, 16384, 131072) if chunk <= size)]
-    runs = {chunk: partial(jax.jit(partial(solve, chunk)), markets(size, dtype)) for chunk in chunks}
+    runs = {
+        chunk: partial(jax.jit(partial(solve, chunk)), markets(size, dtype)) for chunk in chunks
+    }
     for chunk, timing in race(runs, 3).items():
         work = f"{size:,} A.16 games, {dtype.__name__}, chunks of {chunk or 'the default size'}"
         detail = f"{np.sum(timing.result):,} solved"

@@ -16,6 +16,7 @@ os.environ |= {
 import jax  # noqa: E402
 import numpy as np  # noqa: E402
 from jax.experimental import topologies  # noqa: E402
+from jax.interpreters import mlir  # noqa: E402
 
 from jaxgnep._transforms.hardware import Hardware, building_for  # noqa: E402
 
@@ -45,6 +46,9 @@ _TARGET = f"""
     platform_name: "CUDA" device_description_str: "{NAME}"
     dnn_version_info {{ major: 9 minor: 22 }} runtime_version {{ major: 12 minor: 9 }}
 """
+# A callback needs a device to hand its function to, but only once it runs.
+mlir.ModuleContext.get_backend = lambda *_, **__: jax.devices()[0].client
+mlir.ModuleContext.add_host_callback = lambda *_: None
 jax.devices()  # It loads the plug-in.
 _TOPOLOGY = topologies.get_topology_desc("h100", "cuda", target_config=_TARGET, topology="1x1x1")
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import lattices
 import numpy as np
 import workloads
 from jaxtyping import Array, PyTree
@@ -33,42 +32,34 @@ def _scaled(instance: Instance, count: int) -> Instance:
     return instance._replace(params=jax.tree.map(scaled, instance.params))
 
 
-def _owners_losses(x: PyTree, p: PyTree) -> Array:
-    return jax.ops.segment_sum(x[0] * (x[0] + x[0].sum() - p["value"]), p["owner"], 2)
-
-
-def _tiers(x: PyTree, i: Array, cost: Array) -> Array:
-    return (cost[i] - 20 + x[0].sum()) * x[0][i] + 4 * jnp.maximum(x[0][i] - 3, 0)
+def _tiers(x: PyTree, p: PyTree) -> Array:
+    losses = x[0] * (x[0] + x[0].sum() - p["value"]) + jnp.maximum(x[0] - 0.5, 0)
+    return jax.ops.segment_sum(losses, p["owner"], 2)
 
 
 def _blur(x: PyTree, light: Array) -> Array:
     return 3 * x[0] - jnp.convolve(x[0], jnp.ones(3, x[0].dtype) / 2, "same") - light
 
 
-def _owners() -> Instance:
-    game = gn.Game([gn.Owners(_owners_losses, owner=lambda p: p["owner"], lower=0.0)])
-    return Instance(game, [np.ones(5)], {"value": np.arange(5.0, 10), "owner": np.arange(5) % 2})
-
-
-def _kinked() -> Instance:
-    return Instance(gn.Game([gn.Population(_tiers, lower=0.0)]), [np.ones(4)], np.arange(1.0, 5))
+def _owners_with_kinks() -> Instance:
+    game = gn.Game([gn.Owners(_tiers, owner=lambda p: p["owner"], lower=0.0)])
+    return Instance(game, [np.ones(3)], {"value": np.arange(5.0, 8), "owner": np.arange(3) % 2})
 
 
 def _convolution() -> Instance:
-    game = gn.Game([gn.Operator(_blur, lower=0.0)], sparse=True)
-    return Instance(game, [np.zeros(300)], np.cos(np.arange(300.0)))
+    pupils = gn.Population(lambda x, i, _: jnp.sum((x[1][i] - x[0][i]) ** 2), upper=0.2)
+    game = gn.Game([gn.Operator(_blur, lower=0.0), pupils], sparse=True)
+    return Instance(game, [np.zeros(300), np.zeros((10, 2))], np.cos(np.arange(300.0)))
 
 
 # How to make each, and how many games it is checked with.
 KINDS: dict[str, tuple[Batch, int]] = {
     "A.16": (lambda n: Instance(workloads.COURNOT, workloads.start(), workloads.markets(n)), 4096),
     "sellers": (workloads.sellers, 4096),
-    "owners": (lambda n: _scaled(_owners(), n), 256),
-    "kinked": (lambda n: _scaled(_kinked(), n), 256),
+    "kinked": (lambda n: _scaled(_owners_with_kinks(), n), 256),
     "aggregative": (partial(_seeds, partial(gn.games.charging, 20)), 16),
     "trajectory": (partial(_seeds, partial(gn.games.lane_change, 10)), 16),
-    "sparse": (lambda n: _scaled(lattices.market(8), n), 4),
-    "convolution": (lambda n: _scaled(_convolution(), n), 4),
+    "sparse": (lambda n: _scaled(_convolution(), n), 4),
 }
 
 

@@ -106,7 +106,7 @@ def _gauss_jordan(matrix: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Floa
         return jnp.where(jnp.arange(n)[:, None] == k, row, others)
 
     def eliminate_by_masks(tableau: Array, k: int) -> Array:
-        """With no index that has to be looked up, so that a GPU can fuse all steps."""
+        """With no index that has to be looked up, so that a GPU fuses a Newton step's."""
         row, columns = tableau[k], jnp.arange(tableau.shape[1])
         sizes = jnp.where(columns < n, jnp.abs(row), -1)
         is_pivot = columns == jnp.where(sizes == sizes.max(), columns, n - 1).min()
@@ -115,7 +115,7 @@ def _gauss_jordan(matrix: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Floa
         return jnp.where(jnp.arange(n)[:, None] == k, row, tableau - column[:, None] * row[None])
 
     tableau = jnp.hstack([matrix, rhs])
-    if Hardware.current().is_accelerator:
+    if Hardware.current().is_accelerator and rhs.shape[1] == 1:
         tableau = reduce(eliminate_by_masks, range(n), tableau)
     else:
         tableau = fori_loop(n, eliminate, tableau)

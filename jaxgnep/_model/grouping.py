@@ -44,9 +44,7 @@ def _grouped(game: Game, x: PyTree) -> tuple[Game, PyTree]:
         return game, x
 
     def expanded(short: PyTree) -> PyTree:
-        entries = (
-            _unstacked(short[g[0]]) if len(g) > 1 else [short[g[0]]] for g in groups
-        )
+        entries = (_unstacked(short[g[0]]) if len(g) > 1 else [short[g[0]]] for g in groups)
         return like(game.players, [entry for group in entries for entry in group])
 
     def on_short(function: Function | None) -> Function | None:
@@ -58,12 +56,15 @@ def _grouped(game: Game, x: PyTree) -> tuple[Game, PyTree]:
             fields = {*_FUNCTIONS, "function", "objectives"} & vars(player).keys()
             return dataclasses.replace(player, **{f: on_short(getattr(player, f)) for f in fields})
         objective, ineq, eq = (
-            getattr(player, field) and on_short(_as_one([getattr(game.players[k], field) for k in group]))
+            getattr(player, field)
+            and on_short(_as_one([getattr(game.players[k], field) for k in group]))
             for field in _FUNCTIONS
         )
         lower, upper = (functools.partial(_bound, game, group, x, side) for side in (0, 1))
         has_upper = any(game.players[k].upper is not None for k in group)
-        return Population(objective, ineq=ineq, eq=eq, lower=lower, upper=upper if has_upper else None)
+        return Population(
+            objective, ineq=ineq, eq=eq, lower=lower, upper=upper if has_upper else None
+        )
 
     def weights(params: PyTree) -> dict[Any, Array]:
         packings = strategy_layout(game, x).strategies

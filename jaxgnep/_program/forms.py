@@ -81,7 +81,7 @@ class Member(NamedTuple):
 
 def run_member(members: Sequence[Member], i: Int[Array, ""]) -> list[Any]:
     """The results of the `i`th. What all members read is not batched, so they share work on it."""
-    template, form = members[0].template, members[0].form
+    template = members[0].template
     program, uses = template.program, iter(_operands(members, i))
     starts = iter(zip(*(member.form.starts for member in members), strict=True))
     stacks = zip(*(member.values for member in members), strict=True)

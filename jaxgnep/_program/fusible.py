@@ -4,7 +4,6 @@ For small arrays, launching a kernel takes longer than its work. A scatter is a 
 concatenation ends one, and a loop has its own for every pass.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -34,7 +33,9 @@ def fusible(body: Callable[[T], U], example: T) -> Callable[[T], U]:
     def run(step: Step, values: dict[Slot, Any]) -> None:
         rule = _RULES.get(step.name) if step.kind else None
         operands = [values[slot] for slot in step.inputs]
-        results = run_step(step, operands, instead=lambda each: rule and each is step and rule(program, step))
+        results = run_step(
+            step, operands, instead=lambda each: rule and each is step and rule(program, step)
+        )
         values.update(zip(step.outputs, results, strict=True))
 
     known, later = dict(program.constants), []
@@ -70,7 +71,9 @@ def _by_selection(program: Program, step: Step) -> Run | None:
 
     def spread(array: Array, axes: Sequence[int]) -> Array:
         targets = [places[k] for k in axes]
-        return jax.lax.broadcast_in_dim(jnp.transpose(array, np.argsort(targets)), whole, sorted(targets))
+        return jax.lax.broadcast_in_dim(
+            jnp.transpose(array, np.argsort(targets)), whole, sorted(targets)
+        )
 
     def run(target: Array, indices: Array, updates: Array) -> list[Array]:
         terms, is_met = spread(updates, range(len(layout.shape))), jnp.ones(whole, bool)

@@ -10,7 +10,15 @@ from jaxtyping import Array, Bool, Int
 
 from .._core.problem import Problem
 from .._program.fusible import fusible
-from .._transforms.control import Condition, batched_with, in_any_member, on_the_usual_path, select, total_of_members, while_loop
+from .._transforms.control import (
+    Condition,
+    batched_with,
+    in_any_member,
+    on_the_usual_path,
+    select,
+    total_of_members,
+    while_loop,
+)
 from .._transforms.hardware import Hardware
 from .._transforms.meshes import on_the_mesh
 from .._transforms.tracing import is_traced

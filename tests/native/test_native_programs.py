@@ -102,17 +102,17 @@ def loop_that_only_ends_in_its_branch(x, p, q):
     return lax.cond(p, lambda: lax.while_loop(lambda k: k < 3, lambda k: k + step, 0), lambda: -1)
 
 
-@pytest.mark.parametrize("lanes", [1, 4])
-@pytest.mark.parametrize(
-    "function",
-    [
-        branch_within_a_branch,
-        index_that_cannot_be_negative,
-        rotating_carry,
-        branch_on_a_value_from_outside_its_loop,
-        loop_that_only_ends_in_its_branch,
-    ],
+CONTROL_FLOW = (
+    branch_within_a_branch,
+    index_that_cannot_be_negative,
+    rotating_carry,
+    branch_on_a_value_from_outside_its_loop,
+    loop_that_only_ends_in_its_branch,
 )
+
+
+@pytest.mark.parametrize("lanes", [1, 4])
+@pytest.mark.parametrize("function", CONTROL_FLOW)
 def test_control_flow(function, lanes):
     k = np.arange(7)
     args = np.arange(21.0).reshape(7, 3), k % 2 == 0, k % 4 < 2

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import workloads
 from families import least_transport_cost, transport
 from helpers import DUOPOLY, MARKET, assert_close, duopoly_outputs
 from host_traffic import host_waits, primitives_always_run
@@ -15,6 +16,7 @@ from jaxgnep._program.measures import nbytes
 from jaxgnep._runtime.batch import blocks
 from jaxgnep._runtime.batch.members import split
 from jaxgnep._runtime.batch.sizing import Needs, default_chunk, shapes_of
+from jaxgnep._solvers.accelerated import method
 from jaxgnep._transforms.hardware import Hardware, building_for
 
 GPU = Hardware(is_accelerator=True, memory=16 * 2**30)
@@ -55,10 +57,31 @@ def test_a_pass_seldom_waits_for_the_host_and_never_decomposes(kind):
         return sum(map(jnp.sum, jax.tree.leaves(gn.solve_batch(game, x0, params).x)))
 
     program = jax.make_jaxpr(jax.grad(total))(repeated(params, 4))
-    assert host_waits(program) == (4 if kind == "numbers" else 5)
+    assert host_waits(program, "usual_passes") == {1}
+    assert host_waits(program, "passes") == {5 if kind == "numbers" else 6}
     usual = primitives_always_run(program)
     assert "dot_general" in usual and not usual & {"svd", "eigh", "eig"}
     assert "callback" not in str(program)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("gpu")
+def test_members_that_wait_take_the_steps_that_they_would_in_one_loop(monkeypatch):
+    """Some backtrack, one is infeasible and one is NaN, while the others go on."""
+    params = jax.tree.map(np.array, workloads.markets(24))
+    params["cap"][:3], params["cost"][3, 0] = (-1, 1e-3, 1e4), np.nan
+    starts = np.geomspace(1e-3, 1e4, 24)[:, None] * np.ones(5)
+
+    def solve():
+        return jax.jit(jax.vmap(lambda x, p: gn.solve(workloads.COURNOT, [x], p)))(starts, params)
+
+    found = solve()
+    monkeypatch.setattr(method._Method, "is_usual", lambda *_: None)
+    jax.clear_caches()
+    expected = solve()
+    assert np.all(found.status == expected.status) and found.success.sum() == 22
+    assert_close(found.x[0][found.success], expected.x[0][found.success])
+    assert_close(found.stats.inner_steps[1:], expected.stats.inner_steps[1:], 1)
 
 
 @pytest.mark.slow
@@ -166,6 +189,26 @@ def test_only_a_degenerate_solution_takes_the_slow_derivative(monkeypatch):
     assert runs
 
 
+@pytest.mark.usefixtures("gpu")
+def test_one_large_degenerate_matrix_takes_no_other_through_an_svd(monkeypatch):
+    seen, svd = [], pseudoinverse.svd
+
+    def spy(matrix):
+        jax.debug.callback(seen.append, matrix[0, 0])
+        return svd(matrix)
+
+    monkeypatch.setattr(pseudoinverse, "svd", spy)
+    matrices = np.random.default_rng(0).normal(size=(2, 3, 40, 40)) + 20 * np.eye(40)
+    matrices[1, 1, :, -1] = matrices[1, 1, :, -2]
+
+    def invert(matrix):
+        return pseudoinverse.saddle_point_inverse(matrix, jnp.ones(30), jnp.array(1e-10))
+
+    found = np.asarray(jax.jit(jax.vmap(jax.vmap(invert)))(matrices))
+    assert_close(matrices @ found @ matrices, matrices, 1e-9)
+    assert len(seen) == 2  # The two of one matrix.
+
+
 @pytest.fixture
 def division_by_reciprocals(monkeypatch):
     """As a GPU may divide. The barrier keeps XLA from putting the quotient back together."""
@@ -185,7 +228,7 @@ def division_by_reciprocals(monkeypatch):
     jax.clear_caches()
 
 
-@pytest.mark.usefixtures("division_by_reciprocals")
+@pytest.mark.usefixtures("division_by_reciprocals", "gpu")
 def test_elimination_does_not_rest_on_an_exact_division():
     rng = np.random.default_rng(0)
     matrices = np.triu(rng.uniform(-1, 1, (500, 8, 8)), 1) + np.diag(rng.uniform(1, 2, 8))

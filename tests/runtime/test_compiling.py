@@ -135,7 +135,8 @@ def test_native_code_hardly_grows_with_the_arrays(monkeypatch):
 
 @needs_native_code
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, pytest.param(jax.jacrev, marks=pytest.mark.slow)])
-def test_the_columns_of_a_jacobian_share_one_factorization(jacobian, kernels):
+def test_the_columns_of_a_jacobian_share_one_factorization(jacobian, kernels, monkeypatch):
+    monkeypatch.setattr(choice, "is_small", lambda *_: True)
     matrix = np.eye(70) + np.diag(np.full(69, 0.3), 1)
     game = gn.Game([gn.Operator(lambda x, b: matrix @ x[0] - b)])
     found = jax.jit(jacobian(lambda b: gn.solve(game, [np.zeros(70)], b).x[0]))(np.ones(70))
@@ -180,7 +181,13 @@ def test_a_processor_with_avx512_passes_whole_vectors_to_the_library(monkeypatch
         pytest.skip("There is no library of vector mathematics.")
     as_if_on(monkeypatch, "skylake-avx512", 64)
     texts = []
-    monkeypatch.setattr(machine_code, "_load", lambda name, objects, all: texts.extend(all))
+
+    def read(name, own, shared, is_optimised):
+        texts.extend(own + shared)
+        return {"handler": 1}
+
+    monkeypatch.setattr(machine_code, "_load", read)
+    monkeypatch.setattr(jax.ffi, "register_ffi_target", lambda *_, **__: None)
     monkeypatch.setattr(machine_code, "_loaded", {})
     gn.lowerings(jax.vmap(elementary), np.ones((16, 9, 9)))
     (text,) = [each for each in texts if "_ZGVeN8v_exp" in each]
@@ -202,7 +209,7 @@ def test_the_switch_leaves_everything_to_xla(monkeypatch, kernels):
 
 
 @needs_native_code
-def test_xla_takes_what_is_unknown_or_large_and_says_why():
+def test_xla_takes_what_is_unknown_and_says_why():
     def reason(function, *arguments):
         (found,) = gn.lowerings(function, *arguments)
         assert not found.is_native
@@ -211,36 +218,31 @@ def test_xla_takes_what_is_unknown_or_large_and_says_why():
     gamma = gn.Game(DUOPOLY.players, shared_ineq=lambda x, p: jax.lax.lgamma(x[0]) - p["cap"])
     assert "gamma`" in reason(output, 8.0, gamma)
     assert "`debug_callback`" in reason(lambda: gn.solve(DUOPOLY, [0, 0], MARKET, log=True))
-    assert "XLA is faster" in reason(gn.solve, *gn.games.charging(2000))
+
+
+@needs_native_code
+def test_large_games_and_large_data_get_loops_over_arrays():
     looking_up = gn.Game([gn.Player(lambda x, p: (x[0] - p[0][p[1]]) ** 2)])
-    assert "little use" in reason(gn.solve, looking_up, [0.0], (np.ones(10**6), np.int32(5)))
+    for game in gn.games.charging(2000), (looking_up, [0.0], (np.ones(10**6), np.int32(5))):
+        assert gn.lowerings(gn.solve, *game)[0].reason.startswith("loops over arrays")
 
 
 @needs_native_code
-def test_xla_takes_a_graph_that_turns_out_too_large(monkeypatch, kernels):
+def test_so_does_a_graph_that_turns_out_too_large(monkeypatch, kernels):
     monkeypatch.setattr(graph, "MOST_CELLS", 1000)
-    assert gn.lowerings(output, 8.0) == [
-        ("solve", False, "it has over 1,000 operations on single numbers")
-    ]
+    assert gn.lowerings(output, 8.0)[0].reason.startswith("loops over arrays")
+    assert_close(jax.vmap(output)(CAPS), list(map(closed_form, CAPS)))
 
 
-@needs_native_code
-def test_such_a_batch_is_solved_in_chunks_and_not_all_at_once(monkeypatch, kernels):
-    monkeypatch.setattr(graph, "MOST_CELLS", 1000)
-
+@pytest.mark.usefixtures("by_xla")
+def test_a_batch_that_xla_takes_is_solved_in_chunks_and_not_all_at_once():
     def batch(caps):
         axes = None, {"cost": None, "cap": 0}
         params = MARKET | {"cap": caps}
         return gn.solve_batch(DUOPOLY, [0, 0], params, in_axes=axes, chunk_size=7).x
 
-    (found,) = regions_within(jax.make_jaxpr(batch)(np.ones(70)), "solve")
-    assert found == (7,)
-
-
-def regions_within(jaxpr, name):
-    for part, step in Program.of(jaxpr).walk():
-        if getattr(step.params.get("region"), "name", None) == name:
-            yield part.shape(step.outputs[0])[:1]
+    steps = Program.of(jax.make_jaxpr(batch)(np.ones(70))).walk()
+    assert max(part.shape(s.outputs[0])[0] for part, s in steps if s.name == "dot_general") == 7
 
 
 @needs_native_code
@@ -391,3 +393,32 @@ def test_games_and_solvers_touch_nothing_private():
     touching = [path.relative_to(ROOT) for path, text in sources.items() if PRIVATE.search(text)]
     allowed = {"_native", "_program", "_runtime", "_transforms"}
     assert {path.parts[1] for path in touching} == allowed
+
+
+SPARSE = """
+import jax, lattices, jaxgnep as gn
+from jaxgnep._native.llvm.machine_code import COMPILE_EVENT
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+game, x0, params = lattices.market(4)
+gap = lattices.market_gap(params, gn.solve(game, x0, params).x)
+asked = events.count("/jax/compilation_cache/compile_requests_use_cache")
+found = events.count("/jax/compilation_cache/cache_hits")
+print(gap < 1e-4, asked - found + events.count(COMPILE_EVENT))
+jax.jit(lambda cost: gn.solve(game, x0, params | {"cost": cost}))(params["cost"])  # Nobody waits.
+"""
+
+
+@needs_native_code
+def test_a_second_process_compiles_nothing_for_a_sparse_game(tmp_path):
+    environment = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "PYTHONPATH": str(ROOT / "benchmarks"),
+    }
+    outputs = []
+    for _ in range(2):
+        with run_python(SPARSE, **environment) as process:
+            outputs.append(process.communicate()[0].split())
+        assert process.returncode == 0
+    assert outputs[0][0] == "True" and int(outputs[0][1]) > 0 and outputs[1] == ["True", "0"]

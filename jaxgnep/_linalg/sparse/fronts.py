@@ -1,4 +1,4 @@
-"""The symbolic part of a multifrontal factorization (Liu, 1992), which a pattern needs only once."""
+"""The symbolic part of a multifrontal factorization (Liu, 1992), done once for a pattern."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field

@@ -100,7 +100,7 @@ def _depths(targets: Indices, sources: Indices, roots: Indices, size: int) -> In
 
 
 def _interleaved(targets: Indices, stages: Indices) -> Indices:
-    """An order of sorted edges in which neighbours share no end, so that no sum waits for the last."""
+    """An order of sorted edges in which neighbours share no end, so no sum waits for another."""
     is_first = np.diff(targets, prepend=-1) != 0
     runs, starts = np.cumsum(is_first) - 1, np.flatnonzero(is_first)
     lengths = np.diff(starts, append=targets.size)

@@ -1,6 +1,7 @@
-"""Building a graph of arrays. Constants fold, repeated work merges, and invariant work leaves its loop.
+"""Building a graph of arrays.
 
-Along an axis on which all operands are broadcast, so is the result.
+Constants fold, repeated work merges, and invariant work leaves its loop. Along an axis on which all
+operands are broadcast, so is the result.
 """
 
 import math

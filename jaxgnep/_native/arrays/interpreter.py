@@ -1,4 +1,4 @@
-"""The routine that follows a list of instructions: it calls the loops, branches, and counts references.
+"""The routine that follows instructions: it calls the loops, branches, and counts references.
 
 A *slot* holds the address of a buffer, and that of its header. Memory that has lost its last
 reference goes to a list for its size. The routine returns to Python at the end, for a `HOST`

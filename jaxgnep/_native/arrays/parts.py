@@ -1,4 +1,4 @@
-"""Cutting long loops into parts for threads. The parts, and so the sums, never depend on the cores."""
+"""Cutting long loops into parts for threads. The parts, and so the sums, ignore the cores."""
 
 from collections.abc import Iterator
 from dataclasses import replace

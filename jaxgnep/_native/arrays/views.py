@@ -128,7 +128,7 @@ def collapsed(views: Sequence[View]) -> tuple[list[int], list[Shape]]:
 
 
 def memory_order(views: Sequence[View], axes: Sequence[int]) -> list[int]:
-    """The `axes` from the slowest to the fastest, in the first view that moves along all of them."""
+    """The `axes` from the slowest to the fastest, in the first view that moves along them all."""
     for view in views if len(axes) > 1 else ():
         if all(view.strides[axis] for axis in axes):
             return sorted(axes, key=lambda axis: -abs(view.strides[axis]))
@@ -138,7 +138,11 @@ def memory_order(views: Sequence[View], axes: Sequence[int]) -> list[int]:
 def rejoined(parts: Sequence[View], axis: int) -> View | None:
     """Their concatenation, if they are the slices of one view."""
     first = parts[0]
-    step = first.strides[axis] if first.shape[axis] > 1 else parts[len(parts) > 1].offset - first.offset
+    step = (
+        first.strides[axis]
+        if first.shape[axis] > 1
+        else parts[len(parts) > 1].offset - first.offset
+    )
     shape, strides = list(first.shape), list(first.strides)
     shape[axis], strides[axis] = sum(part.shape[axis] for part in parts), step
     whole, start = View(first.buffer, first.offset, tuple(shape), tuple(strides)), 0

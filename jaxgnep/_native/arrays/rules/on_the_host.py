@@ -1,4 +1,4 @@
-"""The steps that NumPy does. Each costs a return to Python, so they are the rare or the long ones."""
+"""The steps that NumPy does. Each costs a return to Python, so they are rare or long ones."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,22 +1,25 @@
 """Reading in a traced program what an accelerator would ask of its host."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
 from jaxgnep._program.measures import Program, parts_of
 
 
-def host_waits(program: Program) -> int:
-    """The predicates that an accelerator sends to the host in a pass of the solver's loop.
+def host_waits(program: Program, scope: str) -> set[int]:
+    """The predicates that an accelerator sends to the host, in a pass of each loop of this `scope`.
 
-    That is the loop with the most of them. No branch is taken, and no inner loop makes a pass.
+    No branch is taken, and no inner loop makes a pass.
     """
-    most = 0
+    found = set()
     for equation in _always_run(program):
         if equation.primitive.name == "while":
             body = equation.params["body_jaxpr"]
-            most = max(most, 1 + _predicates(body), host_waits(body))
-    return most
+            if re.search(rf"\b{scope}\)*$", str(equation.source_info.name_stack)):
+                found.add(1 + _predicates(body))
+            found |= host_waits(body, scope)
+    return found
 
 
 def primitives_always_run(program: Program) -> set[str]:
