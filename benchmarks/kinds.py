@@ -54,7 +54,10 @@ def _convolution() -> Instance:
 
 # How to make each, and how many games it is checked with.
 KINDS: dict[str, tuple[Batch, int]] = {
-    "A.16": (lambda n: Instance(workloads.COURNOT, workloads.start(), workloads.markets(n)), 4096),
+    "A.16": (
+        lambda n: Instance(workloads.COURNOT, workloads.start(), workloads.markets(n, np.float32)),
+        4096,
+    ),
     "sellers": (workloads.sellers, 4096),
     "kinked": (lambda n: _scaled(_owners_with_kinks(), n), 256),
     "aggregative": (partial(_seeds, partial(gn.games.charging, 20)), 16),

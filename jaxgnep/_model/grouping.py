@@ -1,8 +1,8 @@
 """Neighbouring `Player`s whose functions have one form are a population, and compile as one."""
 
 import dataclasses
-import functools
 from collections.abc import Hashable, Sequence
+from functools import partial
 from itertools import groupby
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -47,7 +47,7 @@ def _grouped(game: Game, x: PyTree) -> tuple[Game, PyTree]:
         entries = (_unstacked(short[g[0]]) if len(g) > 1 else [short[g[0]]] for g in groups)
         return like(game.players, [entry for group in entries for entry in group])
 
-    def on_short(function: Function | None) -> Function | None:
+    def on_short(function: Function | None) -> Any:
         return function and (lambda short, *rest: function(expanded(short), *rest))
 
     def entry(group: list[Any]) -> Any:
@@ -60,7 +60,7 @@ def _grouped(game: Game, x: PyTree) -> tuple[Game, PyTree]:
             and on_short(_as_one([getattr(game.players[k], field) for k in group]))
             for field in _FUNCTIONS
         )
-        lower, upper = (functools.partial(_bound, game, group, x, side) for side in (0, 1))
+        lower, upper = (partial(_bound, game, group, x, side) for side in (0, 1))
         has_upper = any(game.players[k].upper is not None for k in group)
         return Population(
             objective, ineq=ineq, eq=eq, lower=lower, upper=upper if has_upper else None
@@ -139,4 +139,6 @@ def _stacked(trees: list[PyTree]) -> PyTree:
 
 def _unstacked(tree: PyTree) -> list[PyTree]:
     leaves, structure = jax.tree.flatten(tree)
-    return list(map(structure.unflatten, zip(*map(jnp.unstack, leaves), strict=True)))
+    return list(
+        map(partial(jax.tree.unflatten, structure), zip(*map(jnp.unstack, leaves), strict=True))
+    )

@@ -3,6 +3,7 @@
 What its functions hold fixed with `stop_gradient` keeps the value that it has at the given point.
 """
 
+import math
 from collections.abc import Callable
 from functools import singledispatch
 from typing import Any, NamedTuple
@@ -11,16 +12,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PyTree
 
+from .._program.closure import Closure
+from .._program.deviation import SMALL, Deviation, Lazy
 from .._program.held import call_holding
+from .._program.hoisting import hoisted
+from .blocks import Index
 from .game import Game, keys, like
 from .layout import Packing
 from .lowering import owner_of, player_bounds
 from .players import Bystander, Function, Operator, Owners, Player, Population
 
 _SMALL = 200  # One player of a sparse game with at most so many variables is solved densely.
+_LARGE = 1000  # Variables of a sparse population, from which a member does not go through them all.
 
 # From the index of a member, or `None` for a lone player, to a game that takes no `params`.
-Responses = Callable[[Int[Array, ""] | None], Game]
+Responses = Callable[[Index], Game]
+OfOwn = Callable[[Index], Callable[[PyTree], Any]]  # And to a function of that one's strategy.
 
 
 class Seat(NamedTuple):
@@ -60,27 +67,44 @@ def dense_response_games(game: Game, key: Any, x: PyTree, params: PyTree) -> Res
     """An operator has no objective, and gets one that is zero."""
     player, bounds = game.players[key], player_bounds(game, key, x, params)
 
-    def of_member(i: Int[Array, ""] | None) -> Game:
+    def objective(x: PyTree, *rest: Any) -> Any:
+        if isinstance(player, Owners):
+            return player.objectives(x, *rest[1:])[rest[0]]
+        return 0.0 if isinstance(player, Operator) else player.objective(x, *rest)
+
+    def of_own(function: Function | None, takes_index: bool, filler: float) -> OfOwn | None:
+        def call(own: PyTree, i: Index) -> Any:
+            assert function is not None
+            entry = Seat.of(game, key, x, params, i).put(x[key], own)
+            return function(replacing(game, x, key, entry), *[i] * takes_index, params)
+
+        is_large = game.sparse and is_population and Packing.of(x[key]).size > _LARGE
+        if function and is_large:
+            return _incrementally(call, member_of(x[key], 0), filler)
+        return function and (lambda i: lambda own: call(own, i))
+
+    is_population = isinstance(player, Population)
+    functions = (
+        of_own(objective, isinstance(player, Population | Owners), 0),
+        of_own(player.ineq, is_population, -jnp.inf),
+        of_own(player.eq, is_population, 0),
+        of_own(game.shared_ineq, False, -jnp.inf),
+        of_own(game.shared_eq, False, 0),
+    )
+
+    def of_member(i: Index) -> Game:
         seat = Seat.of(game, key, x, params, i)
-        index = [i] * isinstance(player, Population)
 
-        def deviating(function: Function | None, *index: Any) -> Any:
-            def call(own: PyTree) -> Any:
-                assert function is not None
-                return function(replacing(game, x, key, seat.put(x[key], own)), *index, params)
+        def deviating(call: Callable[[PyTree], Any]) -> Any:
+            return lambda y, _: call_holding(call, (seat.take(x[key]),), y[0])
 
-            return function and (lambda y, _: call_holding(call, (seat.take(x[key]),), y[0]))
-
-        def objective(x: PyTree, *rest: Any) -> Any:
-            if isinstance(player, Owners):
-                return player.objectives(x, *rest)[i]
-            return 0.0 if isinstance(player, Operator) else player.objective(x, *rest)
-
+        cost, ineq, eq, shared_ineq, shared_eq = (f and deviating(f(i)) for f in functions)
         lower, upper = (seat.take(bound, x[key]) for bound in bounds)
+        assert cost is not None
         alone = Player(
-            deviating(objective, *index),
-            ineq=deviating(player.ineq, *index),
-            eq=deviating(player.eq, *index),
+            cost,
+            ineq=ineq,
+            eq=eq,
             lower=lower,
             upper=None if player.upper is None and seat.owns is None else upper,
         )
@@ -88,13 +112,35 @@ def dense_response_games(game: Game, key: Any, x: PyTree, params: PyTree) -> Res
             return Game([alone], dense_limit=game.dense_limit)
         return Game(
             [alone],
-            shared_ineq=deviating(game.shared_ineq),
-            shared_eq=deviating(game.shared_eq),
+            shared_ineq=shared_ineq,
+            shared_eq=shared_eq,
             dense_limit=game.dense_limit,
             sparse=game.sparse and Packing.of(lower).size > _SMALL,
         )
 
     return of_member
+
+
+def _incrementally(call: Callable[[PyTree, Index], PyTree], own: PyTree, filler: float) -> OfOwn:
+    """At the cost of what one member touches. Rows that it cannot move give way to a `filler`."""
+    closure = Closure.of(
+        lambda *given: jax.tree.map(jnp.asarray, call(*given)), own, jnp.arange(1)[0]
+    )
+    deviation = Deviation(program := closure.program())
+
+    def rows(lazy: Lazy, shape: tuple[int, ...]) -> Array:
+        if lazy.changes is None or math.prod(shape) <= SMALL:
+            return lazy.read(jnp.arange(math.prod(shape), dtype=jnp.int32)).reshape(shape)
+        places = lazy.distinct_changes()
+        return jnp.where(places < 0, filler, lazy.read(places))
+
+    def values(own: PyTree, i: Index) -> PyTree:
+        found = deviation(*jax.tree.leaves((own, i)))
+        return closure.results.with_arrays(
+            list(map(rows, found, map(program.shape, program.outputs)))
+        )
+
+    return lambda i: hoisted(lambda own: values(own, i), own)
 
 
 def replacing(game: Game, x: PyTree, key: Any, entry: PyTree) -> PyTree:

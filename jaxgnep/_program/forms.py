@@ -106,8 +106,8 @@ def run_member(members: Sequence[Member], i: Int[Array, ""]) -> list[Any]:
 def _operands(members: Sequence[Member], i: Int[Array, ""]) -> list[Any]:
     """One for each use. Those that differ between members are gathered at once, type by type."""
     program, slots = members[0].template.program, members[0].form.sources
-    pools = defaultdict[Hashable, dict[Hashable, Any]](dict)
-    columns = defaultdict[Hashable, dict[tuple[Hashable, ...], None]](dict)
+    pools = defaultdict[Any, dict[Hashable, Any]](dict)
+    columns = defaultdict[Any, dict[tuple[Hashable, ...], None]](dict)
     wanted, found = list[tuple[Hashable, ...]](), dict[tuple[Hashable, ...], Any]()
     for use, slot in enumerate(slots):
         names, values = zip(*(member.source(use) for member in members), strict=True)

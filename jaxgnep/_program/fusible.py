@@ -1,58 +1,29 @@
-"""The same function from operations that a GPU's compiler can fuse with their neighbours.
+"""Operations that a GPU's compiler can fuse with their neighbours.
 
 For small arrays, launching a kernel takes longer than its work. A scatter is a kernel or three, a
 concatenation ends one, and a loop has its own for every pass.
 """
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .closure import Closure
-from .evaluation import Run, run_step
-from .flat import Program, Slot, Step
+from .evaluation import Run
+from .flat import Program, Step
 from .windows import Layout
 
-T, U = TypeVar("T"), TypeVar("U")
-
 _SMALL = 4096  # Entries that a rewritten step may go through.
-_SPREADING = "broadcast_in_dim", "iota"  # Quicker to make again than to read.
 _FEW = 4  # Parts of a concatenation.
 
 
-def fusible(body: Callable[[T], U], example: T) -> Callable[[T], U]:
-    """For the body of a loop. What does not depend on its argument is worked out at once."""
-    closure = Closure.of(body, example)
-    program = closure.program()
-
-    def run(step: Step, values: dict[Slot, Any]) -> None:
-        rule = _RULES.get(step.name) if step.kind else None
-        operands = [values[slot] for slot in step.inputs]
-        results = run_step(
-            step, operands, instead=lambda each: rule and each is step and rule(program, step)
-        )
-        values.update(zip(step.outputs, results, strict=True))
-
-    known, later = dict(program.constants), []
-    for step in program.steps:
-        is_invariant = not step.has_effects and all(slot in known for slot in step.inputs)
-        if is_invariant:
-            run(step, known)
-        if not is_invariant or step.name in _SPREADING:
-            later.append(step)
-
-    def call(argument: T) -> U:
-        values = known | dict(zip(program.inputs, jax.tree.leaves(argument), strict=True))
-        for step in later:
-            run(step, values)
-        return closure.results.with_arrays([values[slot] for slot in program.outputs])
-
-    return call
+def fusible(program: Program, step: Step) -> Run | None:
+    """What to run in the place of a step, if anything."""
+    rule = _RULES.get(step.name) if step.kind else None
+    return rule and rule(program, step)
 
 
 def _by_selection(program: Program, step: Step) -> Run | None:
@@ -72,7 +43,7 @@ def _by_selection(program: Program, step: Step) -> Run | None:
     def spread(array: Array, axes: Sequence[int]) -> Array:
         targets = [places[k] for k in axes]
         return jax.lax.broadcast_in_dim(
-            jnp.transpose(array, np.argsort(targets)), whole, sorted(targets)
+            jnp.transpose(array, np.argsort(targets).tolist()), whole, sorted(targets)
         )
 
     def run(target: Array, indices: Array, updates: Array) -> list[Array]:
@@ -94,12 +65,13 @@ def _by_padding(program: Program, step: Step) -> Run | None:
         return None
 
     def run(*parts: Array) -> list[Array]:
-        positions, start, result = jax.lax.broadcasted_iota(jnp.int32, shape, axis), 0, None
+        positions, start = jax.lax.broadcasted_iota(jnp.int32, shape, axis), 0
+        result = jnp.zeros_like(parts[0], shape=shape)
         for part in parts:
             widths = [(0, 0)] * len(shape)
             widths[axis] = start, shape[axis] - start - part.shape[axis]
             padded = jnp.pad(part, widths)
-            result = padded if result is None else jnp.where(positions >= start, padded, result)
+            result = jnp.where(positions >= start, padded, result) if start else padded
             start += part.shape[axis]
         return [result]
 

@@ -153,9 +153,13 @@ class Method(eqx.Module):
     def step(self, problem: Problem, state: Any) -> State:
         """One pass of the loop, which ends with `state.record.done` after a bounded number."""
 
-    def is_usual(self, state: Any) -> Condition | None:
-        """Whether the next pass is likely to keep to the usual path. `None` if it has none."""
-        return None
+    def has_a_usual_path(self, state: Any) -> bool:
+        """Whether many passes need none of its rare branches."""
+        return False
+
+    def is_usual(self, state: Any) -> Condition:
+        """Whether the next pass is likely to be one of those."""
+        return jnp.array(False)
 
 
 class Solver(eqx.Module):

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Int
 
 from .._core.problem import Problem
 from .._program.fusible import fusible
+from .._program.hoisting import hoisted
 from .._transforms.control import (
     Condition,
     batched_with,
@@ -64,7 +65,7 @@ def iterate(
     def with_usual_passes(carry: _Carry) -> _Carry:
         return _usual_passes(method, one_pass, one_pass(carry))
 
-    has_two_loops = Hardware.current().is_accelerator and method.is_usual(state) is not None
+    has_two_loops = Hardware.current().is_accelerator and method.has_a_usual_path(state)
     causes = [leaf for leaf in jax.tree.leaves((problem, method, most)) if is_traced(leaf)]
     first = batched_with(on_the_mesh(_Carry(state, jnp.int32(0), jnp.int32(0))), causes)
     with jax.named_scope("passes"):
@@ -78,7 +79,7 @@ def _usual_passes(method: Method, one_pass: Callable[[_Carry], _Carry], first: _
     A member that needs one waits, until half of those that are not done do.
     """
 
-    attempt = fusible(lambda carry: on_the_usual_path(lambda: one_pass(carry)), first)
+    attempt = hoisted(lambda carry: on_the_usual_path(lambda: one_pass(carry)), first, fusible)
 
     def goes_on(both: tuple[_Carry, Condition]) -> Condition:
         carry, waits = both

@@ -257,3 +257,24 @@ def test_a_rotation_needs_pivots_off_the_diagonal():
     game = gn.Game([gn.Operator(lambda x, p: turn @ x[0] - p)], sparse=True)
     found = jax.jit(jax.jacrev(lambda p: gn.solve(game, [np.zeros(6)], p).x[0]))(np.arange(6.0))
     assert_close(found, turn.T)
+
+
+@slow
+def test_each_member_of_a_large_population_is_verified_by_what_it_touches():
+    """Town k supplies markets k and k + 1, whose quotas bind in every third."""
+    towns, quotas = 600, np.resize([4.0, 99, 99], 600)
+    markets = (np.arange(towns)[:, None] + np.arange(2)) % towns
+
+    def supply(x):
+        return jnp.zeros(towns).at[markets].add(x[0])
+
+    firms = gn.Population(lambda x, i, _: (supply(x) - 9)[jnp.asarray(markets)[i]] @ x[0][i])
+    game = gn.Game([firms], shared_ineq=lambda x, _: supply(x) - quotas, sparse=True)
+    x = np.where(quotas[markets] == 4, 2.0, 3)
+    x[0, 0], x[4, 0] = 1, 2.5
+    verdict = gn.verify(game, [x], search=0)
+    # A firm earns y (9 - y - its rival's sales), up to the quota.
+    gains = np.zeros(towns)
+    gains[[0, towns - 1, 4, 3]] = 10 - 6, 15 - 12, 9 - 8.75, 3.25**2 - 10.5
+    assert_close(verdict.gains, gains, 1e-6)
+    assert np.array_equal(verdict.passes, gains == 0)

@@ -8,6 +8,7 @@ from helpers import assert_close
 
 from jaxgnep._program.flat import Program
 from jaxgnep._program.fusible import fusible
+from jaxgnep._program.hoisting import hoisted
 
 
 def rewritable(x, i):
@@ -33,7 +34,7 @@ def test_the_values_stay_as_they_are(function, indices):
     arguments = np.arange(20.0).reshape(4, 5), np.array(indices)
 
     def rewritten(*arguments):
-        return fusible(lambda both: function(*both), arguments)(arguments)
+        return hoisted(lambda both: function(*both), arguments, fusible)(arguments)
 
     assert_close(jax.jit(rewritten)(*arguments), jax.jit(function)(*arguments), 0)
     names = {step.name for step in Program.of(jax.make_jaxpr(rewritten)(*arguments)).steps}

@@ -76,7 +76,7 @@ def test_members_that_wait_take_the_steps_that_they_would_in_one_loop(monkeypatc
         return jax.jit(jax.vmap(lambda x, p: gn.solve(workloads.COURNOT, [x], p)))(starts, params)
 
     found = solve()
-    monkeypatch.setattr(method._Method, "is_usual", lambda *_: None)
+    monkeypatch.setattr(method._Method, "has_a_usual_path", lambda *_: False)
     jax.clear_caches()
     expected = solve()
     assert np.all(found.status == expected.status) and found.success.sum() == 22

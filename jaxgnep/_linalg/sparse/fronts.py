@@ -82,7 +82,7 @@ class Fronts(NamedTuple):
 
 def _tree(later: csr_array) -> list[_Front]:
     """Its roots. Fronts merge wherever their zeros cost less than keeping them apart does."""
-    waiting, roots = defaultdict[int, list[_Front]](list), []
+    waiting, roots = defaultdict[int, list[_Front]](list), list[_Front]()
     neighbours, ends = later.indices.tolist(), later.indptr.tolist()
     for k in range(later.shape[0]):
         children = _merged_siblings(waiting.pop(k, []))

@@ -36,8 +36,9 @@ class Host:
         """For the entries on the edges, followed by the diagonal."""
         with self._lock:
             if self._solver is None:
-                ends = (np.append(e, np.arange(self.size)) for e in (self.targets, self.sources))
-                self._solver = Solver(*ends, size=self.size)
+                every = np.arange(self.size)
+                rows, columns = (np.append(e, every) for e in (self.targets, self.sources))
+                self._solver = Solver(rows, columns, self.size)
         return self._solver
 
     def own_pattern(self, owners: Indices, edges: int) -> OwnPattern:

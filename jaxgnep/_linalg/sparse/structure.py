@@ -36,7 +36,7 @@ class Structure:
         self.edges = Edges(*np.hstack(edges))
         self.targets, self.sources = map(Index, self.edges)
         self._sizes = np.array([self.n, self.m, self.size, h.targets.size], np.int32)
-        self._digest = hashlib.sha256(np.concatenate([self._sizes, *self.edges])).digest()
+        self._digest = hashlib.sha256(np.concatenate([self._sizes, *self.edges]).data).digest()
         self._host = host_for(self._digest, self._sizes, *self.edges)  # It lives as long as this.
 
     def on_the_host(self, function: Callable[..., Any], length: int, dtype: Any) -> HostCall:

@@ -85,7 +85,7 @@ class ArrayKernel(NamedTuple):
         kernels = [text.replace("@kernel(", f"@kernel{k}(", 1) for text, k in code.kernels.items()]
         modules = [module_text(kernels[k::_MODULES], code.callees) for k in range(_MODULES)]
         steps = [(f"{h.function.__module__}.{h.function.__name__}", *h[1:]) for h in hosts]
-        summary = repr((plan._replace(words=plan.words.tolist(), hosts=steps), modules))
+        summary = repr((plan._replace(hosts=[])[1:], plan.words.tolist(), steps, modules))
         name = f"jaxgnep_{hashlib.sha256(summary.encode()).hexdigest()[:32]}"
         register(name, lambda: _Target(plan, modules, len(kernels)))
         return ArrayKernel(program, name, constants, used)

@@ -5,6 +5,7 @@ what is left is added to its parent. SciPy's BLAS does the work of the large one
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from .assembly import EXTERNAL, I64, VOID, Function, Module, Operand, Type, Value, pointer_type
@@ -34,7 +35,8 @@ class Front(NamedTuple):
         return Front(*(table.function.load(I64, row + 8 * k) for k in range(len(Front._fields))))
 
 
-class Vector(NamedTuple):
+@dataclass(frozen=True)
+class Vector:
     start: Value
 
     def __getitem__(self, index: Operand) -> Value:

@@ -1,7 +1,8 @@
 """What a rule is given."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, NamedTuple, TypeVar
+from dataclasses import dataclass
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -9,10 +10,26 @@ from ..._program.flat import Program, Step
 from ..graph.graph import Graph
 from ..graph.nodes import Cells
 
-G, A = TypeVar("G"), TypeVar("A")  # A kind of graph, and what stands for an array in it.
+G = TypeVar("G")
+A = TypeVar("A")  # What stands for an array in a graph.
 
 
-class StepContext(NamedTuple, Generic[G, A]):
+class Builder(Protocol[A]):
+    """What the graph of cells and that of arrays have in common."""
+
+    def constant(self, values: Any, dtype: np.dtype) -> A: ...
+
+    def map(self, name: str, *operands: A, dtype: np.dtype | None = None) -> A: ...
+
+    def dtype(self, a: A, /) -> np.dtype: ...
+
+    def are_constant(self, a: A, /) -> bool: ...
+
+    def values(self, a: A, /) -> np.ndarray: ...
+
+
+@dataclass(slots=True)
+class StepContext(Generic[G, A]):
     graph: G
     program: Program
     step: Step
@@ -40,4 +57,4 @@ class StepContext(NamedTuple, Generic[G, A]):
 
 Context = StepContext[Graph, Cells]
 # From the operands to the one result, or to a list of them.
-Rule = Callable[..., Cells | list[Cells]]
+Rule = Callable[..., Any]

@@ -1,14 +1,21 @@
-"""Primitives that work on each entry alone, with XLA's results where C leaves them undefined."""
+"""Primitives that work on each entry alone, with XLA's results where C leaves them undefined.
+
+Both kinds of graph use these rules.
+"""
+
+from typing import TypeVar
 
 import numpy as np
 
-from ..graph.graph import Graph
+from ..arrays.views import View
 from ..graph.nodes import BOOL, Cells
 from ..zeros import STRUCTURAL_ZEROS
-from .context import Context, Rule
+from .context import Builder, Context, Rule, StepContext
+
+A = TypeVar("A", Cells, View)
 
 
-def convert(graph: Graph, a: Cells, dtype: np.dtype) -> Cells:
+def convert(graph: Builder[A], a: A, dtype: np.dtype) -> A:
     if not a.size or graph.dtype(a) == dtype:
         return a
     if dtype == BOOL:
@@ -16,19 +23,19 @@ def convert(graph: Graph, a: Cells, dtype: np.dtype) -> Cells:
     return graph.map("convert", a, dtype=dtype)
 
 
-def is_nan(graph: Graph, a: Cells) -> Cells:
+def is_nan(graph: Builder[A], a: A) -> A:
     return graph.map("ne", a, a)
 
 
-def is_finite(graph: Graph, a: Cells) -> Cells:
+def is_finite(graph: Builder[A], a: A) -> A:
     return graph.map("lt", graph.map("abs", a), _like(graph, a, np.inf))
 
 
-def _like(graph: Graph, a: Cells, value: float) -> Cells:
+def _like(graph: Builder[A], a: A, value: float) -> A:
     return graph.constant(value, graph.dtype(a))
 
 
-def _itself(at: Context, *operands: Cells) -> Cells:
+def _itself(at: StepContext[Builder[A], A], *operands: A) -> A:
     return at.graph.map(at.step.name, *operands)
 
 
@@ -39,7 +46,7 @@ def _add(at: Context, a: Cells, b: Cells) -> Cells:
     return graph.map("add_any" if has_zeros else "add", a, b)
 
 
-def _divide(at: Context, a: Cells, b: Cells) -> Cells:
+def _divide(at: StepContext[Builder[A], A], a: A, b: A) -> A:
     """An integer division that would trap has a result all the same."""
     graph, name = at.graph, at.step.name
     if at.dtype.kind == "f":
@@ -53,7 +60,7 @@ def _divide(at: Context, a: Cells, b: Cells) -> Cells:
     return graph.map("select", by_zero, all_ones if name == "div" else a, safe)
 
 
-def _shift(at: Context, a: Cells, count: Cells) -> Cells:
+def _shift(at: StepContext[Builder[A], A], a: A, count: A) -> A:
     """A count of all the bits or more, or a negative one, shifts everything out."""
     graph, name, size = at.graph, at.step.name, at.dtype.itemsize
     is_arithmetic, unsigned = name == "shift_right_arithmetic", np.dtype(f"u{size}")
@@ -68,7 +75,7 @@ def _shift(at: Context, a: Cells, count: Cells) -> Cells:
     return convert(graph, shifted, at.dtype)
 
 
-def _sign(at: Context, a: Cells) -> Cells:
+def _sign(at: StepContext[Builder[A], A], a: A) -> A:
     graph, zero = at.graph, at.graph.constant(0, at.dtype)
     rest = a
     if at.dtype.kind != "u":
@@ -76,22 +83,22 @@ def _sign(at: Context, a: Cells) -> Cells:
     return graph.map("select", graph.map("gt", a, zero), _like(graph, a, 1), rest)
 
 
-def _reciprocal(graph: Graph, a: Cells) -> Cells:
+def _reciprocal(graph: Builder[A], a: A) -> A:
     return graph.map("div", _like(graph, a, 1), a)
 
 
-def _logistic(at: Context, a: Cells) -> Cells:
+def _logistic(at: StepContext[Builder[A], A], a: A) -> A:
     graph = at.graph
     odds = graph.map("exp", graph.map("neg", a))
     return _reciprocal(graph, graph.map("add", odds, _like(graph, a, 1)))
 
 
-def _one_minus_square(at: Context, a: Cells) -> Cells:
+def _one_minus_square(at: StepContext[Builder[A], A], a: A) -> A:
     graph, one = at.graph, _like(at.graph, a, 1)
     return graph.map("mul", graph.map("add", one, a), graph.map("sub", one, a))
 
 
-def _select(at: Context, which: Cells, *cases: Cells) -> Cells:
+def _select(at: StepContext[Builder[A], A], which: A, *cases: A) -> A:
     graph, chosen = at.graph, cases[0]
     if len(cases) == 2 and graph.dtype(which) == BOOL:
         if which.size == 1 and graph.are_constant(which):

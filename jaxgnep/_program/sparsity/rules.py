@@ -159,7 +159,7 @@ def _convolution(at: Operands) -> Dependence | None:
     # A GPU convolves only floats, and may round them to 11 bits. So the numbers go digit by digit.
     numbers = at.numbers[0] + 1
     shifts = range(0, int(numbers.max(initial=1)).bit_length(), _DIGIT)
-    sources = sum(moved((numbers >> k) % 2**_DIGIT) << k for k in shifts) - 1
+    sources = np.sum([moved((numbers >> k) % 2**_DIGIT) << k for k in shifts], axis=0) - 1
     return at.pairs(_numbers(at.results[0]), sources)
 
 

@@ -165,12 +165,13 @@ class _Method(Method):
         record = _finished(record.revoke(is_unchecked, Status.step_limit), done, past)
         return _State(record, state.warm, gauge, attempt, past, zigzag, verdict.passes & ~has_ended)
 
-    def is_usual(self, state: _State) -> Condition | None:
+    def has_a_usual_path(self, state: _State) -> bool:
+        return not (self.descends or state.record.wants_every_iterate)
+
+    def is_usual(self, state: _State) -> Condition:
         """A Newton step that is not yet near enough for the stopping test."""
-        search, record = state.attempt.search, state.record
-        if self.descends or record.wants_every_iterate:
-            return None
-        return (state.attempt.stage == NEWTON) & (search.origin.error > jnp.sqrt(record.tol))
+        error = state.attempt.search.origin.error
+        return (state.attempt.stage == NEWTON) & (error > jnp.sqrt(state.record.tol))
 
     def _test(
         self, state: _State, trial: Trial, gauge: Gauge, is_accepted: Condition, is_over: Condition

@@ -118,7 +118,7 @@ def _product(graph: Graph, a: View, b: View) -> View:
             c.shape,
         )
     else:  # Fortran is to find the transpose.
-        letters = ("N" if each.is_turned else "T" for each in (right, left))
+        letters = "TN"[right.is_turned], "TN"[left.is_turned]
         factors = *right[:2], *left[:2]
         _call(
             graph,

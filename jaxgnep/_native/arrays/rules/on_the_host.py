@@ -29,8 +29,8 @@ def _eigh(a: np.ndarray, *, lower: bool) -> list[np.ndarray]:
 
 def _svd(a: np.ndarray, *, full_matrices: bool, compute_uv: bool) -> list[np.ndarray]:
     def decomposed(a: np.ndarray) -> Any:
-        found: Any = np.linalg.svd(a, full_matrices, compute_uv)
-        return (found.S, found.U, found.Vh) if compute_uv else [found]
+        left, values, right = np.linalg.svd(a, full_matrices)
+        return (values, left, right) if compute_uv else [values]
 
     return _where_finite(decomposed, a)
 

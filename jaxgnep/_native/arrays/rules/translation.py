@@ -26,7 +26,7 @@ def _multiplied(graph: Graph, a: View, exponent: int) -> View:
 
 def _power(at: Context, a: View, b: View) -> View:
     graph, b = at.graph, entrywise.convert(at.graph, b, at.dtype)
-    exponent = graph.values(b).flat[0] if graph.are_constant(b) and b.is_uniform else None
+    exponent = graph.values(b).flat[0] if graph.are_constant(b) and b.is_uniform else -1
     if exponent in range(_LARGEST_WHOLE + 1):
         return _multiplied(graph, a, int(exponent))
     return graph.map("pow", a, b)
