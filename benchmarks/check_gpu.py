@@ -18,7 +18,7 @@ from measure import Row
 
 from jaxgnep._transforms.cores import usable_cores
 
-_MOST_KERNELS = {"A.16": 40, "sellers": 55}  # In a pass of Newton steps.
+_MOST_KERNELS = {"A.16": 40, "sellers": 55}  # In a pass of Newton steps, in float64.
 _MOST_WAITS = 2
 
 
@@ -36,7 +36,8 @@ def check(kind: str, dtype: type) -> Row:
         f"compiled in {time.perf_counter() - began:.0f} s"
     )
     work = f"{kind[0].upper()}{kind[1:]}, {kinds.KINDS[kind][1]:,} games, {dtype.__name__}"
-    return Row(work, newton.kernels, " kernels", None, _MOST_KERNELS.get(kind), detail)
+    most = _MOST_KERNELS.get(kind) if dtype is np.float64 else None
+    return Row(work, newton.kernels, " kernels", None, most, detail)
 
 
 def main() -> int:

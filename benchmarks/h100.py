@@ -48,7 +48,6 @@ _TARGET = f"""
 """
 # A callback needs a device to hand its function to, but only once it runs.
 mlir.ModuleContext.get_backend = lambda *_, **__: jax.devices()[0].client
-mlir.ModuleContext.add_host_callback = lambda *_: None
 jax.devices()  # It loads the plug-in.
 _TOPOLOGY = topologies.get_topology_desc("h100", "cuda", target_config=_TARGET, topology="1x1x1")
 
@@ -64,4 +63,5 @@ def lowered(function: Callable[..., Any], *arguments: Any) -> jax.stages.Lowered
 
 def compiled(program: jax.stages.Lowered) -> jax.stages.Compiled:
     """Tuning would have to run kernels."""
+    program._lowering.compile_args["host_callbacks"] = ()
     return program.compile({"xla_gpu_autotune_level": "0"})

@@ -1,6 +1,6 @@
 """Solving one square system."""
 
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -32,7 +32,9 @@ class Factors(NamedTuple):
 
 def factorize(matrix: Float[Array, "n n"], columns: int = 1) -> Factors:
     """With partial pivoting, for right-hand sides of about so many `columns`."""
-    if matrix.size + len(matrix) * columns <= _TINY:
+    # An accelerator would launch several kernels for each row of the elimination.
+    is_tiny = matrix.size + len(matrix) * columns <= _TINY
+    if is_tiny and (len(matrix) <= 1 or not Hardware.current().is_accelerator):
         return Factors(matrix, None)
     return Factors(*piecewise(_lu, len(matrix) ** 3)(matrix))
 
@@ -105,19 +107,6 @@ def _gauss_jordan(matrix: Float[Array, "n n"], rhs: Float[Array, "n k"]) -> Floa
         others = tableau - entry(tableau, slice(None), pivot)[:, None] * row[None]
         return jnp.where(jnp.arange(n)[:, None] == k, row, others)
 
-    def eliminate_by_masks(tableau: Array, k: int) -> Array:
-        """With no index that has to be looked up, so that a GPU fuses a Newton step's."""
-        row, columns = tableau[k], jnp.arange(tableau.shape[1])
-        sizes = jnp.where(columns < n, jnp.abs(row), -1)
-        is_pivot = columns == jnp.where(sizes == sizes.max(), columns, n - 1).min()
-        column = jnp.where(is_pivot[None], tableau, 0).sum(axis=1)
-        row = jnp.where(is_pivot, 1, row / column[k])
-        return jnp.where(jnp.arange(n)[:, None] == k, row, tableau - column[:, None] * row[None])
-
-    tableau = jnp.hstack([matrix, rhs])
-    if Hardware.current().is_accelerator and rhs.shape[1] == 1:
-        tableau = reduce(eliminate_by_masks, range(n), tableau)
-    else:
-        tableau = fori_loop(n, eliminate, tableau)
+    tableau = fori_loop(n, eliminate, jnp.hstack([matrix, rhs]))
     permutation, solution = jnp.split(tableau, [n], axis=1)
     return permutation.T @ solution

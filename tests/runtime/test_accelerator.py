@@ -228,7 +228,7 @@ def division_by_reciprocals(monkeypatch):
     jax.clear_caches()
 
 
-@pytest.mark.usefixtures("division_by_reciprocals", "gpu")
+@pytest.mark.usefixtures("division_by_reciprocals")
 def test_elimination_does_not_rest_on_an_exact_division():
     rng = np.random.default_rng(0)
     matrices = np.triu(rng.uniform(-1, 1, (500, 8, 8)), 1) + np.diag(rng.uniform(1, 2, 8))

@@ -1,6 +1,5 @@
 """Gathering maps and puts into loops, so that most of their values never leave the registers."""
 
-import math
 from collections import defaultdict
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
@@ -73,17 +72,16 @@ def fused(block: Block) -> list[Item]:
         for buffer in node.writes:
             written[buffer] = max(place, written.get(buffer, 0))
 
-    latest = dict[
-        Buffer, float
-    ]()  # A whole number, if its first readers could take it in registers.
+    first_use = dict[Buffer, tuple[int, bool]]()  # Its place, and whether a register will do there.
     for node in reversed(block.nodes):
-        if isinstance(node, Map) and (place := latest.get(node.target.buffer, 0)) % 1 == 0:
-            loop = items[int(place)]  # type: ignore[assignment]
-            if place > places[node] and loop.takes(cuts[node]):
-                loop.cuts, places[node] = loop.cuts | cuts[node], int(place)
-                loop.nodes.append(node)
-        for buffer, wait in needs[node]:
-            latest[buffer] = min(latest.get(buffer, math.inf), places[node] - wait / 2)
+        if isinstance(node, Map):
+            place, is_fusible = first_use.get(node.target.buffer, (0, False))
+            loop = items[place]  # type: ignore[assignment]
+            if is_fusible and place > places[node] and loop.takes(cuts[node]):
+                loop.cuts, places[node] = loop.cuts | cuts[node], place
+        for buffer, waits in needs[node]:
+            use = places[node], not waits
+            first_use[buffer] = min(first_use.get(buffer, use), use)
 
     for item in items:
         if isinstance(item, Loop):

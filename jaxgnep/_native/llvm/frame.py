@@ -52,7 +52,7 @@ def _view(buffer: int) -> np.ndarray:
     if not math.prod(shape):
         return np.empty(shape, dtype)
     memory = ctypes.c_char * (math.prod(shape) * dtype.itemsize)
-    return np.ndarray(shape, dtype, memory.from_address(_word(buffer + DATA)))
+    return np.ndarray(shape, dtype, memoryview(memory.from_address(_word(buffer + DATA))))
 
 
 def _word(address: int) -> int:
