@@ -1,4 +1,4 @@
-"""Native code against XLA, on both sides of the size at which the library turns to XLA."""
+"""The two kinds of native code against XLA, on both sides of the library's choice."""
 
 import sys
 from collections.abc import Callable, Iterator
@@ -48,23 +48,27 @@ def _call(kind: str, size: int, count: int) -> tuple[Callable[[Any], gn.Solution
 
 def by_size() -> Iterator[Row]:
     for kind, size, count in _CASES:
-        (first, later), (xla_first, xla_later) = (
-            in_new_process(__file__, kind, size, count, env=environment(**{choice.SWITCH: how}))
-            for how in ("auto", "xla")
+        cells, arrays, xla = (
+            in_new_process(
+                __file__, kind, size, count, how, env=environment(**{choice.SWITCH: switch})
+            )
+            for how, switch in (("cells", "auto"), ("arrays", "auto"), ("xla", "xla"))
         )
-        is_native = all(each.is_native for each in gn.lowerings(*_call(kind, size, count)))
+        has_loops = "loops" in gn.lowerings(*_call(kind, size, count))[0].reason
         detail = (
-            f"{'native code' if is_native else 'XLA'} is chosen; {1e3 * later:.3g} ms against "
-            f"{1e3 * xla_later:.3g}; first call {first:.1f} s against {xla_first:.1f}"
+            f"{'arrays' if has_loops else 'lanes'} are chosen; "
+            f"{', '.join(f'{1e3 * each[1]:.3g}' for each in (cells, arrays, xla))} ms; "
+            f"first calls {', '.join(f'{each[0]:.1f}' for each in (cells, arrays, xla))} s"
         )
+        later, xla_later = (arrays if has_loops else cells)[1], xla[1]
         work = f"{kind.capitalize()}, {size}" + f", batch of {count}" * (count > 1)
         yield Row(work, later / xla_later, "× XLA's time", detail=detail)
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    choice.MOST_ENTRIES.update({False: np.inf, True: np.inf})
+    choice.is_small = lambda *_: sys.argv[4] == "cells"
     graph.MOST_CELLS *= 10
-    solve, params = _call(sys.argv[1], *map(int, sys.argv[2:]))
+    solve, params = _call(sys.argv[1], *map(int, sys.argv[2:4]))
     first, *later = (once(lambda: solve(params, throw=True))[1] for _ in range(6))
     print(first, min(later))

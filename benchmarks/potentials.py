@@ -19,9 +19,12 @@ def against_peers(folder: Path | None) -> Iterator[Row]:
     for buses in 118, 300:
         yield _nodal(models.nodal_cournot(folder, buses), buses)
         yield _day(models.day(folder, buses), buses)
-    roads = models.sioux_falls(folder, fleets=False, sparse=True)
-    ipopt = {"Ipopt": peers.roads_by_ipopt(roads.instance.params)}
-    yield _race("Sioux Falls, Wardrop, sparse", roads, ipopt, lambda flows: [flows], 1)
+    for name, roads, target in [
+        ("Sioux Falls, Wardrop, sparse", models.sioux_falls(folder, fleets=False, sparse=True), 1),
+        ("Eastern Massachusetts", models.large_roads(folder, "eastern_massachusetts"), 1.5),
+    ]:
+        ipopt = {"Ipopt": peers.roads_by_ipopt(roads.instance.params)}
+        yield _race(name, roads, ipopt, lambda flows: [flows], target)
 
 
 def _nodal(model: models.Model, buses: int) -> Row:

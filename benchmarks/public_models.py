@@ -42,7 +42,11 @@ def _roads(path: Path, fleets: bool, sparse: bool) -> tuple[gn.games.Instance, n
 
 
 def anaheim(folder: Path, fleets: bool = False) -> Model:
-    instance, _ = _roads(folder / "anaheim.npz", fleets, sparse=True)
+    return large_roads(folder, "anaheim", fleets)
+
+
+def large_roads(folder: Path, name: str, fleets: bool = False) -> Model:
+    instance, _ = _roads(folder / f"{name}.npz", fleets, sparse=True)
     return Model(instance, partial(routing_gap, instance.params, fleets), "of cost saved", 1e-6)
 
 

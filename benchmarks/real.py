@@ -11,7 +11,8 @@ from public_models import MODELS, Cereal, Model, cereal
 
 import jaxgnep as gn
 
-_FILES = ("sioux_falls.npz", "grid118.npz", "grid300.npz", "cereal.npz", "anaheim.npz", "cars.npz")
+_NAMES = "sioux_falls eastern_massachusetts anaheim grid118 grid300 cereal cars"
+_FILES = [f"{name}.npz" for name in _NAMES.split()]
 
 
 def missing_files(folder: Path) -> list[str]:

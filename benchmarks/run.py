@@ -17,6 +17,7 @@ import driving
 import first_calls
 import jax
 import kinks
+import large_first_calls
 import leading
 import lowerings
 import measure
@@ -48,6 +49,8 @@ def _sections(folder: Path | None, tables: str | None) -> Sections:
         "single": singles.against_peers,
         "first-call": first_calls.against_nashopt,
         "compiling": first_calls.against_itself,
+        "sparse-first-call": partial(large_first_calls.sparse_games, folder),
+        "players": large_first_calls.many_players,
         "rebuilding": rebuilding.in_a_loop,
         "day": partial(sparse_models.day, folder),
         "potentials": partial(potentials.against_peers, folder),

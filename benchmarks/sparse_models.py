@@ -26,22 +26,24 @@ def anaheim(folder: Path | None) -> Iterator[Row]:
     solve, compiling = once(
         jax.jit(lambda c: gn.solve(game, x0, params | {"capacity": c})).lower(capacity).compile
     )
+    compiling += once(partial(solve, capacity))[1]  # The first run also analyses the pattern.
     solution, seconds = once(partial(solve, capacity))
     yield Row("Anaheim: error", error(solution.x), f" {measure}", None, allowed)
     yield Row("Anaheim: work", int(solution.stats.factorizations), " factorizations", None, 100)
     yield Row("Anaheim: the process's memory", peak_gigabytes(), " GB", None, 8)
     flows, theirs = once(peers.roads_by_ipopt(params))
-    detail = f"{seconds:.0f} s and {compiling:.0f} s to compile; Ipopt {theirs:.0f} s, "
+    detail = f"{seconds:.2g} s, and {compiling:.0f} s at the first call; Ipopt {theirs:.0f} s, "
     yield Row(
         "Anaheim, against Ipopt",
         theirs / seconds,
         "× faster",
-        1,
+        1.5,
         None,
         f"{detail}error {error([flows]):.1g}",
     )
 
     program = jax.jit(jax.grad(partial(models.travel_time, instance))).lower(capacity).compile()
+    once(partial(program, capacity))
     gradient, both = once(partial(program, capacity))
     yield Row("Anaheim: gradient in all capacities", both / seconds, " solves", None, 1.2)
 
@@ -73,6 +75,7 @@ def day(folder: Path | None) -> Iterator[Row]:
             f"A day, 300 buses, against {name}",
             found[name].runs / ours.runs,
             "× faster",
+            0.25 if name == "PIQP" else None,
             detail=detail,
         )
 
@@ -117,6 +120,8 @@ def lattice() -> Iterator[Row]:
         1e-8,
         f"{np.median(large[5]):.0f} s to compile",
     )
+    detail = f"{np.median(small[6]):.2g} s and {np.median(large[6]):.2g} s"
+    yield Row("`verify`, 100 × 100 towns over 32 × 32", (large / small)[6], "×", detail=detail)
 
 
 def _one_lattice(side: int) -> None:
@@ -134,7 +139,10 @@ def _one_lattice(side: int) -> None:
     options = {"diag_pivot_thresh": 0, "relax": 1, "options": {"SymmetricMode": True}}
     lu = race({0: partial(splu, matrix, "MMD_AT_PLUS_A", **options)}, rounds=3)[0]
     gap = lattices.market_gap(instance.params, ours.result.x)
-    print(ours.median, gigabytes, lu.median, lu.result.nnz, gap, ours.first - ours.median)
+    verdict = race({0: partial(gn.verify, instance.game, ours.result, instance.params)}, 1)[0]
+    assert verdict.result.is_equilibrium
+    compiling = ours.first - ours.median
+    print(ours.median, gigabytes, lu.median, lu.result.nnz, gap, compiling, verdict.median)
 
 
 if __name__ == "__main__":

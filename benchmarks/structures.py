@@ -74,11 +74,11 @@ def charging() -> Iterator[Row]:
             f"{theirs.median:.3g} s. They differ by {difference(theirs.result):.1g} kW"
         )
         ratio = theirs.runs / ours.runs
-        yield Row(f"10,000 vehicles, against PIQP {name}", ratio, "× faster", 1, None, detail)
+        yield Row(f"10,000 vehicles, against PIQP {name}", ratio, "× faster", 1.3, None, detail)
     seconds, steps, gigabytes = in_new_process(__file__, 100_000)
     detail = f"{seconds:.3g} s and {steps:.0f} factorizations"
     yield Row(
-        "100,000 vehicles, against 10,000", seconds / ours.median, "× the time", None, 15, detail
+        "100,000 vehicles, against 10,000", seconds / ours.median, "× the time", None, 12, detail
     )
     yield Row("100,000 vehicles, the process's peak", gigabytes, " GB", at_most=2.5)
 

@@ -8,8 +8,9 @@ import ctypes
 import threading
 import traceback
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +31,8 @@ Target = Callable[
 ]  # It writes the second from the first.
 
 
-class HostCall(NamedTuple):
+@dataclass(frozen=True, eq=False, repr=False)
+class HostCall:
     """`function(*constants, *vectors)`, a vector of the given `length` and `dtype`.
 
     The function is one of a module's, and keeps no view of its arguments. Each `vmap` gives every
@@ -43,8 +45,15 @@ class HostCall(NamedTuple):
     dtype: np.dtype
     is_optional: bool  # An exported program cannot hold the call, and then gives NaN or false.
 
+    def __repr__(self) -> str:
+        return self.function.__name__
+
     def __call__(self, *vectors: Array) -> Array:
         return _primitive.bind(*vary(vectors, varying_axes(vectors)), call=self)
+
+
+def _at_once(*vectors: Array, call: HostCall) -> Array:
+    return jnp.asarray(call.function(*map(np.asarray, (*call.constants(), *vectors))), call.dtype)
 
 
 def _type(*vectors: Any, call: HostCall) -> Any:
@@ -102,7 +111,7 @@ def register(name: str, make: Callable[[], Target]) -> None:
 
 _handlers, _lock = dict[str, Any](), threading.Lock()
 _primitive = Primitive(HOST_CALL)
-_primitive.def_impl(lambda *vectors, call: jax.jit(call.__call__)(*vectors))
+_primitive.def_impl(_at_once)
 _primitive.def_abstract_eval(_type)
 batching.primitive_batchers[_primitive] = _vmap
 mlir.register_lowering(_primitive, partial(_lower, False))
