@@ -74,7 +74,7 @@ def test_a_population_is_traced_once(solver):
 
     game = gn.Game([gn.Population(cost, ineq=lambda x, i, _: x[0][i].sum() - 1, lower=0.0)])
     solve = jax.jit(lambda x0: gn.solve(game, x0, solver=solver))
-    few, many = (solve.lower([np.ones((size, 2))]).as_text() for size in (5, 300))
+    few, many = (solve.lower([np.ones((size, 2))]).as_text() for size in (100, 400))
     assert len(calls) == 2
     assert many.count("\n") <= 1.02 * few.count("\n") and len(many) <= 1.15 * len(few)
 

@@ -1,6 +1,6 @@
 """Linear systems of one pattern, solved in float64 with iterative refinement."""
 
-from collections import deque
+import threading
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.sparse import csr_array
 
+from ..._transforms.cores import usable_cores
 from . import superlu
 from .diagonal import LU, Analysis, Vector
 from .graph import Indices
@@ -67,7 +68,7 @@ class Solver:
         keys, self._places = np.unique(rows * np.int64(size) + columns, return_inverse=True)
         ones = np.ones(keys.size, bool)
         self._analysis = Analysis(csr_array((ones, divmod(keys, size)), (size, size)))
-        self._recent = deque[tuple[np.ndarray, np.ndarray]](maxlen=jax.local_device_count())
+        self._recent: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # The last of each thread.
 
     def __call__(
         self, entries: Float[np.ndarray, "*#batch count"], rhs: Float[np.ndarray, "*#batch size"]
@@ -84,11 +85,14 @@ class Solver:
     def _factors(self, entries: np.ndarray) -> np.ndarray:
         """An array of `Factors`, with the leading axes of `entries`."""
         bits = entries.view(f"i{entries.itemsize}")  # So that NaN equals itself.
-        for seen, factors in list(self._recent):
+        for seen, factors in list(self._recent.values()):
             if seen.dtype == bits.dtype and np.array_equal(seen, bits):
                 return factors
         factors = np.empty(entries.shape[:-1], object)
         for index in np.ndindex(factors.shape):
             factors[index] = Factors(self._analysis, np.bincount(self._places, entries[index]))
-        self._recent.appendleft((bits.copy(), factors))
+        self._recent.pop(threading.get_ident(), None)
+        self._recent[threading.get_ident()] = bits.copy(), factors
+        for oldest in list(self._recent)[: -max(jax.local_device_count(), usable_cores())]:
+            self._recent.pop(oldest, None)
         return factors

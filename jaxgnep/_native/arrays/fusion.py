@@ -1,6 +1,6 @@
 """Gathering maps and puts into loops, so that most of their values never leave the registers."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 from operator import mul
@@ -16,7 +16,6 @@ _MOST_NODES = 400  # LLVM's time grows faster than a loop's body does.
 class Loop:
     cuts: frozenset[int]  # The size of one pass at each of its levels, and its whole size.
     nodes: list[Map | Put] = field(default_factory=list)
-    buffers: set[Buffer] = field(default_factory=set)
     parts: int = 1  # Of its outermost level, which threads may run side by side.
 
     @property
@@ -31,64 +30,78 @@ class Loop:
     def writes(self) -> list[Buffer]:
         return [node.target.buffer for node in self.nodes]
 
-    def takes(self, cuts: frozenset[int]) -> bool:
-        """Whether the levels of both can be nested in one another."""
-        if max(cuts) != max(self.cuts) or len(self.nodes) >= _MOST_NODES:
-            return False
-        return cuts <= self.cuts or all(b % a == 0 for a, b in pairwise(sorted(cuts | self.cuts)))
-
 
 Item = Loop | Call | Host | Switch | While
 
 
 def fused(block: Block) -> list[Item]:
     """Each node joins the first loop that can take it, and a map then moves on to its first use."""
-    items, places = list[Item](), dict[Node, int]()
-    loops, written = defaultdict[int, list[int]](list), dict[Buffer, int]()
-    in_registers = {node.target.buffer for node in block.nodes if isinstance(node, Map)}
-    needs = {node: _needs(node, in_registers) for node in block.nodes}
-    cuts = {node: _cuts(node) for node in block.nodes if isinstance(node, Map | Put)}
-
+    schedule = _Schedule(block.nodes)
     for node in block.nodes:
-        place = len(items)
-        if isinstance(node, Map | Put):
-            first = max(written.get(buffer, -1) + wait for buffer, wait in needs[node])
-            size = node.target.size
-            touched = {b for b, _ in needs[node] if 2 * b.size >= size} | {node.target.buffer}
-            for k in (k for k in loops[size] if k >= first):
-                loop: Loop = items[k]  # type: ignore[assignment]
-                is_related = size <= _IN_THE_CACHE or not loop.buffers.isdisjoint(touched)
-                if is_related and loop.takes(cuts[node]):
-                    place = k
-                    break
-            else:
-                items.append(loop := Loop(cuts[node]))
-                loops[size].append(place)
-            loop.cuts, loop.buffers = loop.cuts | cuts[node], loop.buffers | touched
-            loop.nodes.append(node)
-        else:
-            items.append(node)
-        places[node] = place
-        for buffer in node.writes:
-            written[buffer] = max(place, written.get(buffer, 0))
-
-    first_use = dict[Buffer, tuple[int, bool]]()  # Its place, and whether a register will do there.
+        schedule.add(node)
     for node in reversed(block.nodes):
-        if isinstance(node, Map):
-            place, is_fusible = first_use.get(node.target.buffer, (0, False))
-            loop = items[place]  # type: ignore[assignment]
-            if is_fusible and place > places[node] and loop.takes(cuts[node]):
-                loop.cuts, places[node] = loop.cuts | cuts[node], place
-        for buffer, waits in needs[node]:
-            use = places[node], not waits
-            first_use[buffer] = min(first_use.get(buffer, use), use)
+        schedule.delay(node)
+    for node in block.nodes:
+        if isinstance(node, Map | Put):
+            schedule.loops[schedule.places[node]].nodes.append(node)
+    return [item for item in schedule.items if not isinstance(item, Loop) or item.nodes]
 
-    for item in items:
-        if isinstance(item, Loop):
-            item.nodes = []
-    for node in cuts:
-        items[places[node]].nodes.append(node)  # type: ignore[union-attr]
-    return [item for item in items if not isinstance(item, Loop) or item.nodes]
+
+class _Schedule:
+    """A *place* is a position among the items."""
+
+    def __init__(self, nodes: list[Node]) -> None:
+        self.items, self.places, self.loops = list[Item](), dict[Node, int](), dict[int, Loop]()
+        in_registers = {node.target.buffer for node in nodes if isinstance(node, Map)}
+        self._needs = {node: _needs(node, in_registers) for node in nodes}
+        self._cuts = {node: _cuts(node) for node in nodes if isinstance(node, Map | Put)}
+        self._by_size, self._counts = defaultdict[int, list[int]](list), Counter[int]()
+        self._touched = defaultdict[int, set[Buffer]](set)  # The large buffers of each loop.
+        self._written = dict[Buffer, int]()
+        self._first_use = dict[Buffer, tuple[int, bool]]()  # And whether a register will do there.
+
+    def add(self, node: Node) -> None:
+        if isinstance(node, Map | Put):
+            self._move(node, self._first_loop(node))
+        else:
+            self.places[node] = len(self.items)
+            self.items.append(node)
+        for buffer in node.writes:
+            self._written[buffer] = max(self.places[node], self._written.get(buffer, 0))
+
+    def delay(self, node: Node) -> None:
+        """All later nodes must have had their turn."""
+        if isinstance(node, Map):
+            place, is_fusible = self._first_use.get(node.target.buffer, (0, False))
+            if is_fusible and place > self.places[node] and self._fits(node, place):
+                self._move(node, place)
+        for buffer, waits in self._needs[node]:
+            use = self.places[node], not waits
+            self._first_use[buffer] = min(self._first_use.get(buffer, use), use)
+
+    def _first_loop(self, node: Map | Put) -> int:
+        needs, size = self._needs[node], node.target.size
+        first = max(self._written.get(buffer, -1) + waits for buffer, waits in needs)
+        touched = {buffer for buffer, _ in needs if 2 * buffer.size >= size} | {node.target.buffer}
+        for place in (k for k in self._by_size[size] if k >= first):
+            is_related = size <= _IN_THE_CACHE or not self._touched[place].isdisjoint(touched)
+            if is_related and self._fits(node, place):
+                break
+        else:
+            self._by_size[size].append(place := len(self.items))
+            self.items.append(self.loops.setdefault(place, Loop(self._cuts[node])))
+        self._touched[place] |= touched
+        return place
+
+    def _fits(self, node: Map | Put, place: int) -> bool:
+        """Whether the levels of both can be nested in one another. They have the same size."""
+        cuts = sorted(self._cuts[node] | self.loops[place].cuts)
+        return self._counts[place] < _MOST_NODES and all(b % a == 0 for a, b in pairwise(cuts))
+
+    def _move(self, node: Map | Put, place: int) -> None:
+        self.places[node] = place
+        self.loops[place].cuts |= self._cuts[node]
+        self._counts[place] += 1
 
 
 def _is_in_step(node: Map | Put, position: int) -> bool:

@@ -59,9 +59,8 @@ class Instructions:
 
     def _new(self, buffer: Buffer, is_base_spent: bool) -> None:
         size = buffer.size * buffer.dtype.itemsize
-        unit = max(
-            op.HEADER, 1 << max(size.bit_length() - 4, 0)
-        )  # So that like sizes share a list.
+        # Like sizes share a list.
+        unit = max(op.HEADER, 1 << max(size.bit_length() - 4, 0))
         if (rounded := -(-size // unit) * unit + op.HEADER) not in self._lists:
             self._lists[rounded], self.size = self.size, self.size + 1
         base = self.slot(buffer.base), size * bool(buffer.base), is_base_spent

@@ -119,7 +119,7 @@ class _Target:
 
     def __call__(self, operands: list[np.ndarray], results: list[np.ndarray]) -> None:
         rows, cores = operands[0].tolist()
-        waiting, threads = iter(range(rows)), min(rows, cores)
+        waiting, threads = iter(range(rows)), max(min(rows, cores), 1)
         shapes = ((rows, *place.view.shape) for place in self.plan.results)
         results = [each.reshape(shape) for each, shape in zip(results, shapes, strict=True)]
 
@@ -140,7 +140,8 @@ class _Run:
 
     def __init__(self, target: _Target, constants: np.ndarray, threads: int) -> None:
         self._target, self._plan, self._slabs = target, target.plan, list[np.ndarray]()
-        self._state, self._spare = (np.zeros(n, np.int64) for n in self._plan[1:3])
+        self._state = np.zeros(self._plan.size, np.int64)
+        self._spare = np.zeros(self._plan.most_pointers, np.int64)  # For a kernel's arguments.
         self._lasting = np.array([2**62])  # The header of all memory that is not the interpreter's.
         self._state[op.FIRST_SLOT + 1] = self._lasting.ctypes.data
         self._state[op.THREADS] = threads
@@ -190,4 +191,4 @@ class _Run:
 
     def _array(self, place: Place) -> np.ndarray:
         memory = ctypes.c_char * (place.view.buffer.size * place.view.dtype.itemsize)
-        return place.view.array(memory.from_address(int(self._state[place.slot])))  # type: ignore[arg-type]
+        return place.view.array(memoryview(memory.from_address(int(self._state[place.slot]))))

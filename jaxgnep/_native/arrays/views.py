@@ -95,7 +95,7 @@ class View(NamedTuple):
                 runs, inner = runs[:-1], 1
         return View(self.buffer, self.offset, tuple(shape), tuple(strides[::-1]))
 
-    def array(self, memory: np.ndarray) -> np.ndarray:
+    def array(self, memory: np.ndarray | memoryview) -> np.ndarray:
         """In `memory`, which holds the buffer."""
         if not self.size:
             return np.empty(self.shape, self.dtype)

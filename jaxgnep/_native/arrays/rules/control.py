@@ -25,8 +25,11 @@ def _switch(graph: Graph, index: View, branches: Sequence[Callable[[], list[View
             blocks.append(Block(nodes, list(map(graph.whole, found[-1])), []))
     results = [graph.variable(a.shape, a.dtype) for a in found[0]]
     graph.nodes.append(Switch(index, blocks, [each.buffer for each in results]))
-    cases = zip(results, *found, strict=True)
-    return [same[0] if len(set(same)) == 1 or not new.size else new for new, *same in cases]
+
+    def chosen(new: View, first: View, *others: View) -> View:
+        return first if not new.size or (others and set(others) == {first}) else new
+
+    return list(map(chosen, results, *found))
 
 
 def _cond(at: Context, *operands: View) -> list[View]:
