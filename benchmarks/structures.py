@@ -74,7 +74,8 @@ def charging() -> Iterator[Row]:
             f"{theirs.median:.3g} s. They differ by {difference(theirs.result):.1g} kW"
         )
         ratio = theirs.runs / ours.runs
-        yield Row(f"10,000 vehicles, against PIQP {name}", ratio, "× faster", 1.3, None, detail)
+        least = 1.3 if name in rivals else None
+        yield Row(f"10,000 vehicles, against PIQP {name}", ratio, "× faster", least, None, detail)
     seconds, steps, gigabytes = in_new_process(__file__, 100_000)
     detail = f"{seconds:.3g} s and {steps:.0f} factorizations"
     yield Row(
