@@ -78,12 +78,13 @@ def dense_response_games(game: Game, key: Any, x: PyTree, params: PyTree) -> Res
             entry = Seat.of(game, key, x, params, i).put(x[key], own)
             return function(replacing(game, x, key, entry), *[i] * takes_index, params)
 
-        is_large = game.sparse and is_population and Packing.of(x[key]).size > _LARGE
-        if function and is_large:
+        if function and is_a_crowd:
             return _incrementally(call, member_of(x[key], 0), filler)
         return function and (lambda i: lambda own: call(own, i))
 
-    is_population = isinstance(player, Population)
+    is_population, size = isinstance(player, Population), Packing.of(x[key]).size
+    is_a_crowd = game.sparse and is_population and size > _LARGE
+    is_a_crowd = is_a_crowd and size <= _SMALL * len(jax.tree.leaves(x[key])[0])
     functions = (
         of_own(objective, isinstance(player, Population | Owners), 0),
         of_own(player.ineq, is_population, -jnp.inf),
