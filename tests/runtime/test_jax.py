@@ -19,6 +19,7 @@ from helpers import (
 )
 
 import jaxgnep as gn
+from jaxgnep._linalg import dense
 from jaxgnep._transforms.threads import enable_x64
 
 STARTS = np.array([[0.0, 0.0], [9.0, 1.0], [np.nan, 1.0], [3.0, 30.0], [1.0, 1.0], [2.0, 2.0]])
@@ -65,7 +66,9 @@ def test_new_values_never_recompile(solver):
 
 @both_solvers
 @pytest.mark.usefixtures("by_xla")
-def test_a_population_is_traced_once(solver):
+@pytest.mark.parametrize("sizes", [(5, 300), (100, 400)], ids=["lu", "cholesky"])
+def test_a_population_is_traced_once(solver, sizes, monkeypatch):
+    monkeypatch.setattr(dense, "_LARGE", 200 if sizes[0] == 100 else np.inf)  # One method for both.
     calls = []
 
     def cost(x, i, _):
@@ -74,7 +77,7 @@ def test_a_population_is_traced_once(solver):
 
     game = gn.Game([gn.Population(cost, ineq=lambda x, i, _: x[0][i].sum() - 1, lower=0.0)])
     solve = jax.jit(lambda x0: gn.solve(game, x0, solver=solver))
-    few, many = (solve.lower([np.ones((size, 2))]).as_text() for size in (100, 400))
+    few, many = (solve.lower([np.ones((size, 2))]).as_text() for size in sizes)
     assert len(calls) == 2
     assert many.count("\n") <= 1.02 * few.count("\n") and len(many) <= 1.15 * len(few)
 

@@ -14,7 +14,6 @@ import numpy as np
 
 from ..graph import folding
 from ..graph.graph import Graph as CellGraph
-from ..graph.nodes import BOOL
 from .nodes import Map, Node, Put
 from .views import Buffer, Shape, View, memory_order, rejoined, row_major
 
@@ -136,7 +135,7 @@ class Graph:
         kept = [k for k in range(len(a.shape)) if k not in axes]
         shape = tuple(a.shape[k] for k in kept)
         if not a.size:
-            return self.constant(identity(name, a.dtype), a.dtype).broadcast(shape)
+            return self.constant(folding.identity(name, a.dtype), a.dtype).broadcast(shape)
         if math.prod(shape) == a.size:
             return a.axes(kept)
         if not kept and (parts := self._in_pieces([a])):
@@ -243,15 +242,3 @@ def _known(a: View) -> int:
     if value == 0:
         return folding.ZERO if a.dtype.kind == "f" else folding.STRUCTURAL
     return folding.ONE if value == 1 else folding.CONSTANT
-
-
-def identity(name: str, dtype: np.dtype) -> Any:
-    if name in ("add_any", "or"):
-        return 0
-    if name == "mul" or dtype == BOOL:
-        return int(name != "max")
-    if name == "and":
-        return ~np.zeros((), dtype)
-    if dtype.kind == "f":
-        return -np.inf if name == "max" else np.inf
-    return np.iinfo(dtype).min if name == "max" else np.iinfo(dtype).max

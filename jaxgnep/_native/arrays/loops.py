@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from ..graph.folding import identity
 from ..graph.nodes import BOOL
 from ..llvm.assembly import I32, I64, VOID, Function, Type, Value, pointer_type
 from ..llvm.host import host
 from ..llvm.instructions import apply, bounded
 from .fusion import Loop
-from .graph import identity
 from .nodes import Map, Put
 from .views import Buffer, View
 

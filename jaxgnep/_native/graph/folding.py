@@ -6,12 +6,13 @@ different: it stands for an entry that a sparse matrix would not store, and its 
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Int
 from scipy import special
 
-from .nodes import Operation
+from .nodes import BOOL, Operation
 
 # What is known of a cell. An integer's zero is structural, since all its products do vanish.
 VARIABLE, CONSTANT, ONE, ZERO, STRUCTURAL = range(5)
@@ -55,6 +56,19 @@ def evaluate(operation: Operation, *values: np.ndarray) -> np.ndarray:
         if operation.name == "convert":
             return _convert(values[0], operation.result)
         return _FUNCTIONS[operation.name](*values).astype(operation.result)
+
+
+def identity(name: str, dtype: np.dtype) -> Any:
+    """What an operation combines with any value to give that value."""
+    if name in ("add_any", "or"):
+        return 0
+    if name == "mul" or dtype == BOOL:
+        return int(name != "max")
+    if name == "and":
+        return ~np.zeros((), dtype)
+    if dtype.kind == "f":
+        return -np.inf if name == "max" else np.inf
+    return np.iinfo(dtype).min if name == "max" else np.iinfo(dtype).max
 
 
 def _convert(values: np.ndarray, dtype: np.dtype) -> np.ndarray:

@@ -1,6 +1,6 @@
 """What a rule is given."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, Protocol, TypeVar
 
@@ -53,6 +53,25 @@ class StepContext(Generic[G, A]):
         """One of the step's bodies, which picks its own from all the step's `operands`."""
         program, positions = self.step.bodies[body]
         return self.translate(self.graph, program, [operands[k] for k in positions])
+
+
+def translated(
+    graph: Builder[A],
+    program: Program,
+    arguments: Sequence[A],
+    apply: Callable[[Step, Iterator[A]], list[A]],
+) -> list[A]:
+    """The program's results. `apply` gives a step's, and need not read its operands."""
+    values = dict(zip(program.inputs, arguments, strict=True))
+
+    def read(slot: int) -> A:
+        if slot not in values:
+            values[slot] = graph.constant(program.constants[slot], program.types[slot].dtype)
+        return values[slot]
+
+    for step in program.steps:
+        values.update(zip(step.outputs, apply(step, map(read, step.inputs)), strict=True))
+    return list(map(read, program.outputs))
 
 
 Context = StepContext[Graph, Cells]

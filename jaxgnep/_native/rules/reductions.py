@@ -6,8 +6,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Int
 
+from ..graph import folding
 from ..graph.graph import Graph
-from ..graph.nodes import BOOL, INDEX, Cells
+from ..graph.nodes import INDEX, Cells
 from .context import Context, Rule
 from .entrywise import is_nan
 
@@ -56,15 +57,8 @@ def reduce_groups(
 
 
 def identity(graph: Graph, name: str, dtype: np.dtype) -> Cells:
-    if name in ("add_any", "or"):
-        return graph.constant(0, dtype)  # A structural one would spread to a sum that is zero.
-    if name == "mul" or dtype == BOOL:
-        return graph.constant(name != "max", dtype)
-    if name == "and":
-        return graph.constant(~np.zeros((), dtype), dtype)
-    if dtype.kind == "f":
-        return graph.constant(-np.inf if name == "max" else np.inf, dtype)
-    return graph.constant(np.iinfo(dtype).min if name == "max" else np.iinfo(dtype).max, dtype)
+    """Its zero is not structural, as that would spread to a sum that is zero."""
+    return graph.constant(folding.identity(name, dtype), dtype)
 
 
 def sorted_by(graph: Graph, arrays: Sequence[Cells], keys: int) -> list[Cells]:

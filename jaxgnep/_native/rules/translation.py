@@ -1,7 +1,7 @@
 """A flat program as a graph, and whether it can be one."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +12,7 @@ from ..._program.table import HOST_CALL, REGION, Kind
 from ..graph.graph import Graph
 from ..graph.nodes import DTYPES, Cells, Transfer
 from . import control, entrywise, factorizations, indexing, powers, products, reductions
-from .context import Context, Rule
+from .context import Context, Rule, translated
 
 
 def _iota(at: Context) -> Cells:
@@ -88,25 +88,17 @@ def graph_of(program: Program, is_batched: Sequence[bool], lanes: int) -> Graph:
 
 
 def _translate(graph: Graph, program: Program, arguments: Sequence[Cells]) -> list[Cells]:
-    values = dict(zip(program.inputs, arguments, strict=True))
-
-    def read(slot: int) -> Cells:
-        if slot not in values:
-            values[slot] = graph.constant(program.constants[slot], program.types[slot].dtype)
-        return values[slot]
-
-    for step in program.steps:
+    def apply(step: Step, operands: Iterator[Cells]) -> list[Cells]:
         shapes, rule = [program.types[slot].shape for slot in step.outputs], _rule(step)
         assert rule is not None
-        if any(map(math.prod, shapes)):
-            results = rule(Context(graph, program, step, _translate), *map(read, step.inputs))
-        else:
-            results = [np.zeros(shape, np.int32) for shape in shapes]
+        if not any(map(math.prod, shapes)):
+            return [np.zeros(shape, np.int32) for shape in shapes]
+        results = rule(Context(graph, program, step, _translate), *operands)
         results = results if isinstance(results, list) else [results]
-        for slot, result, shape in zip(step.outputs, results, shapes, strict=True):
-            assert result.shape == shape, step.name
-            values[slot] = np.asarray(result)
-    return list(map(read, program.outputs))
+        assert [each.shape for each in results] == shapes, step.name
+        return list(map(np.asarray, results))
+
+    return translated(graph, program, arguments, apply)
 
 
 def _rule(step: Step) -> Rule | None:

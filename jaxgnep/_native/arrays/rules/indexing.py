@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._program.windows import Layout
+from ...graph.folding import identity
 from ...graph.nodes import BOOL, INDEX
 from ...rules.entrywise import convert
 from ...rules.indexing import COMBINING
-from ..graph import Graph, identity
+from ..graph import Graph
 from ..views import View
 from .context import Context, Rule
 

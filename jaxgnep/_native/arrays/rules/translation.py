@@ -1,12 +1,13 @@
 """A flat program as a graph of arrays."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ...._program.flat import Program
+from ...._program.flat import Program, Step
 from ...rules import entrywise, translation
+from ...rules.context import translated
 from ..graph import Graph
 from ..nodes import Block, pruned
 from ..views import View
@@ -59,22 +60,14 @@ def block_of(program: Program) -> tuple[Block, list[View], list[View]]:
 
 
 def _translate(graph: Graph, program: Program, arguments: Sequence[View]) -> list[View]:
-    values = dict(zip(program.inputs, arguments, strict=True))
-
-    def read(slot: int) -> View:
-        if slot not in values:
-            values[slot] = graph.constant(program.constants[slot], program.types[slot].dtype)
-        return values[slot]
-
-    for step in program.steps:
+    def apply(step: Step, operands: Iterator[View]) -> list[View]:
         types = [program.types[slot] for slot in step.outputs]
-        if any(math.prod(kind.shape) for kind in types):
-            rule = RULES.get(step.name) or translation.BY_KIND[step.kind]
-            results = rule(Context(graph, program, step, _translate), *map(read, step.inputs))
-        else:
-            results = [graph.constant(np.zeros(kind.shape), kind.dtype) for kind in types]
+        if not any(math.prod(kind.shape) for kind in types):
+            return [graph.constant(np.zeros(kind.shape), kind.dtype) for kind in types]
+        rule = RULES.get(step.name) or translation.BY_KIND[step.kind]
+        results = rule(Context(graph, program, step, _translate), *operands)
         results = results if isinstance(results, list) else [results]
-        for slot, result, kind in zip(step.outputs, results, types, strict=True):
-            assert result.dtype == kind.dtype, step.name
-            values[slot] = result.broadcast(kind.shape)
-    return list(map(read, program.outputs))
+        assert [each.dtype for each in results] == [kind.dtype for kind in types], step.name
+        return [each.broadcast(kind.shape) for each, kind in zip(results, types, strict=True)]
+
+    return translated(graph, program, arguments, apply)
