@@ -9,6 +9,7 @@ from .views import Buffer, View
 
 _PART = 2**16  # Entries, which repay the start of a thread.
 MOST_PARTS = 32
+_GAP = 256  # Bytes between the sums of two parts, against false sharing of cache lines.
 
 
 def in_parts(item: Item) -> Iterator[Item]:
@@ -26,7 +27,8 @@ def in_parts(item: Item) -> Iterator[Item]:
     parts, totals = 1 << (most.bit_length() - 1), {}
     for node in shared:
         final = node.target.buffer
-        rows = View.of(Buffer(parts * final.size, final.dtype), (parts, final.size))
+        width = final.size + _GAP // final.dtype.itemsize
+        rows = View.of(Buffer(parts * width, final.dtype), (parts, width)).cut(1, 0, final.size)
         totals[node] = Put(
             node.operation, View.of(final, [final.size]).broadcast(rows.shape), (rows,)
         )

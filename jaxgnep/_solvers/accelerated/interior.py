@@ -56,12 +56,9 @@ def _mean_cost(problem: Problem, gauge: Gauge) -> Float[Array, " n"]:
 
 
 class _Step(NamedTuple):
-    """A direction, and what it does to the pairs."""
-
     direction: Direction
-    slacks: Pairs
-    multipliers: Pairs
-    longest: Float[Array, ""]  # The length at which the first of them is zero.
+    targets: Pairs  # The products that it aims at.
+    longest: Float[Array, ""]  # The length at which the first slack or multiplier is zero.
 
 
 class Interior(NamedTuple):
@@ -111,9 +108,12 @@ class Interior(NamedTuple):
         return self._mean(self._slacks(kkt) * self._multipliers(kkt) / jnp.append(units[:n], units))
 
     def equation(self, kkt: KKT, scales: Scales, targets: Pairs | float = 0.0) -> Equation:
-        """For products equal to `targets`, with slacks and bounds' multipliers eliminated."""
+        """For products equal to `targets`, with slacks and bounds' multipliers eliminated.
+
+        A target must be zero where no pair is.
+        """
         problem, n, slacks = kkt.problem, kkt.x.size, self._slacks(kkt)
-        targets = jnp.where(self.weights > 0, targets, 0)
+        targets = jnp.broadcast_to(targets, slacks.shape)
         ratios, pushes = self.bound_multipliers / slacks[: 2 * n], targets / slacks
         curvature = (ratios[:n] + ratios[n:]) * scales.lengths / scales.gradient
         factor = jnp.where(problem.is_fixed, 0, 1 / (1 + curvature))
@@ -145,51 +145,51 @@ class Interior(NamedTuple):
         adds the second-order term, and Gondzio's (1996) mend the products that cut the step short.
         """
         slacks, multipliers = self._slacks(kkt), self._multipliers(kkt)
-        affine = self._step(kkt, predictor, jnp.zeros_like(slacks))
-        centring, goal = self._centring(kkt, scales, affine)
+        affine, ds, dz = self._step(kkt, predictor, jnp.zeros_like(slacks))
+        reach = jnp.minimum(affine.longest, 1)
+        centring, goal = self._centring(kkt, scales, (slacks + reach * ds) * (multipliers + reach * dz))
         low, high = goal / settings.CENTRALITY, goal * settings.CENTRALITY
 
         def correct(carry: tuple[_Step, Pairs, Int[Array, ""]]) -> tuple[_Step, Pairs, Array]:
             old, targets, left = carry
-            new = self._step(kkt, solve(targets), targets)
+            new, ds, dz = self._step(kkt, solve(targets), targets)
             is_better = (left > settings.CORRECTORS) | (new.longest >= jnp.minimum(old.longest, 1))
             is_better &= left > 0
             aim = jnp.minimum(new.longest + settings.ASPIRATION, 1)
-            products = (slacks + aim * new.slacks) * (multipliers + aim * new.multipliers)
+            products = (slacks + aim * ds) * (multipliers + aim * dz)
             targets += (jnp.clip(products, low, high) - products) / aim
             return select(is_better, new, old), targets, jnp.where(is_better, left - 1, 0)
 
-        second_order = jnp.minimum(affine.longest, 1) * affine.slacks * affine.multipliers
-        first = affine, goal - second_order, jnp.int32(1 + settings.CORRECTORS)
+        first = affine, goal - reach * ds * dz, jnp.int32(1 + settings.CORRECTORS)
         step, *_ = while_loop(lambda carry: in_any_member(carry[2] > 0), correct, first)
 
+        _, ds, dz = self._step(kkt, step.direction, step.targets)
         fraction = jnp.clip(1 - error, settings.TO_BOUNDARY, 1 - kkt.problem.precision.tol)
         length, bounds = jnp.minimum(fraction * step.longest, 1), 2 * kkt.x.size
         stepped = self._replace(
-            slacks=self.slacks + length * tail(step.slacks, bounds),
-            bound_multipliers=self.bound_multipliers + length * step.multipliers[:bounds],
+            slacks=self.slacks + length * tail(ds, bounds),
+            bound_multipliers=self.bound_multipliers + length * dz[:bounds],
             left=self.left * (1 - length * (1 - centring)),
         )
         return stepped, step.direction, length
 
-    def _step(self, kkt: KKT, direction: Direction, targets: Pairs) -> _Step:
+    def _step(self, kkt: KKT, direction: Direction, targets: Pairs) -> tuple[_Step, Pairs, Pairs]:
+        """With what it adds to the slacks and to the multipliers."""
         (dx, dy), bounds, eps = direction, 2 * kkt.x.size, kkt.problem.precision.eps
         exists, slacks, multipliers = self.weights > 0, self._slacks(kkt), self._multipliers(kkt)
         wanted = targets - slacks * multipliers
         of_rows = (tail(wanted, bounds) - self.slacks * dy) / kkt.multipliers
-        ds = jnp.where(exists, jnp.concatenate([dx, -dx, of_rows]), 0)
+        ds = jnp.concatenate([dx, -dx, jnp.where(tail(exists, bounds), of_rows, 0)])
         dz = jnp.where(exists, jnp.append(((wanted - multipliers * ds) / slacks)[:bounds], dy), 0)
         # A slack below the rounding of its variable does not block a step.
         room = slacks + settings.ROUNDING * eps * self._of_bounds(jnp.abs(kkt.x))
         rate = jnp.max(jnp.maximum(-ds / room, -dz / multipliers), where=exists, initial=eps)
-        return _Step(direction, ds, dz, 1 / rate)
+        return _Step(direction, targets, 1 / rate), ds, dz
 
-    def _centring(self, kkt: KKT, scales: Scales, affine: _Step) -> tuple[Array, Pairs]:
+    def _centring(self, kkt: KKT, scales: Scales, predicted: Pairs) -> tuple[Array, Pairs]:
         """The part of the products to aim at, which is less the further the predictor gets."""
         slacks, multipliers, n = self._slacks(kkt), self._multipliers(kkt), kkt.x.size
-        length, mu = jnp.minimum(affine.longest, 1), self._mean(slacks * multipliers / self.weights)
-        products = (slacks + length * affine.slacks) * (multipliers + length * affine.multipliers)
-        reached = self._mean(products / self.weights)
+        mu, reached = (self._mean(each / self.weights) for each in (slacks * multipliers, predicted))
         # On a steep objective the products would run ahead of the gradient, and jam the steps.
         residual = jnp.abs(kkt.gradient - multipliers[:n] + multipliers[n : 2 * n])
         residual = jnp.maximum(residual - kkt.problem.precision.tol * scales.gradient, 0)
