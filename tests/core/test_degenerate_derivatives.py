@@ -43,7 +43,7 @@ def test_nearly_parallel_constraints():
 
     game = chasers(shared_ineq=wedge)
     differentiate = jacobian(game)
-    for angle in (1e-2, 1e-3, 1e-4, 1e-5):
+    for angle in (1e-2, 1e-3, 1e-4, 3e-6, 1e-5):
         params = {"goal": np.array([1.0, 0.3 * angle]), "cap": 0.0, "angle": angle}
         found, solution = differentiate(params)
         np.testing.assert_allclose(found["cap"], [0.5, 0.5 / angle], rtol=1e-6)

@@ -34,6 +34,7 @@ def with_direction(attempt: Attempt, trial: Trial, is_wanted: Condition) -> Atte
         (smoothed, subproblem.regularisation, decay),
     )
     least = least_regularisation(kkt.problem, scales, attempt.search.direction)
+    least /= attempt.multipliers.excess(kkt.problem)
     primal, dual = regularisation[:n], jnp.maximum(tail(regularisation, n), least)
     regularisation = jnp.append(primal, dual)
 

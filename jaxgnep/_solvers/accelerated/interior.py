@@ -147,7 +147,8 @@ class Interior(NamedTuple):
         slacks, multipliers = self._slacks(kkt), self._multipliers(kkt)
         affine, ds, dz = self._step(kkt, predictor, jnp.zeros_like(slacks))
         reach = jnp.minimum(affine.longest, 1)
-        centring, goal = self._centring(kkt, scales, (slacks + reach * ds) * (multipliers + reach * dz))
+        predicted = (slacks + reach * ds) * (multipliers + reach * dz)
+        centring, goal = self._centring(kkt, scales, predicted)
         low, high = goal / settings.CENTRALITY, goal * settings.CENTRALITY
 
         def correct(carry: tuple[_Step, Pairs, Int[Array, ""]]) -> tuple[_Step, Pairs, Array]:
@@ -189,7 +190,8 @@ class Interior(NamedTuple):
     def _centring(self, kkt: KKT, scales: Scales, predicted: Pairs) -> tuple[Array, Pairs]:
         """The part of the products to aim at, which is less the further the predictor gets."""
         slacks, multipliers, n = self._slacks(kkt), self._multipliers(kkt), kkt.x.size
-        mu, reached = (self._mean(each / self.weights) for each in (slacks * multipliers, predicted))
+        mu = self._mean(slacks * multipliers / self.weights)
+        reached = self._mean(predicted / self.weights)
         # On a steep objective the products would run ahead of the gradient, and jam the steps.
         residual = jnp.abs(kkt.gradient - multipliers[:n] + multipliers[n : 2 * n])
         residual = jnp.maximum(residual - kkt.problem.precision.tol * scales.gradient, 0)

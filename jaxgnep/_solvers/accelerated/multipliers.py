@@ -46,6 +46,13 @@ class Multipliers(NamedTuple):
         """While the obstacles are still soft. Later the steps could cycle without a line search."""
         return self.is_soft & (self.rho < settings.SOFTNESS**2)
 
+    def excess(self, problem: Problem) -> Float[Array, ""]:
+        """The factor by which good steps have raised the penalty beyond the usual limit.
+
+        Held to that limit, the multipliers of nearly parallel constraints would creep.
+        """
+        return jnp.where(self.is_soft, 1, jnp.maximum(self.rho * problem.precision.damping, 1))
+
     def through_obstacles(self) -> "Multipliers":
         """Gauss-Newton steps, as Newton's would be drawn to paths straight through an obstacle."""
         zero = jnp.zeros_like(self.rho)
