@@ -11,7 +11,7 @@ import jax
 import numpy as np
 import sparse_peers
 from flat import FlatGame, judge
-from measure import Row, in_new_process, member, once, peak_gigabytes, race, stack
+from measure import Row, in_new_process, member, once, peak_gigabytes, race, repeated, stack
 
 import jaxgnep as gn
 
@@ -76,11 +76,12 @@ def charging() -> Iterator[Row]:
         ratio = theirs.runs / ours.runs
         least = 1.3 if name in rivals else None
         yield Row(f"10,000 vehicles, against PIQP {name}", ratio, "× faster", least, None, detail)
-    seconds, steps, gigabytes = in_new_process(__file__, 100_000)
-    detail = f"{seconds:.3g} s and {steps:.0f} factorizations"
-    yield Row(
-        "100,000 vehicles, against 10,000", seconds / ours.median, "× the time", None, 12, detail
+    few, many = repeated(
+        lambda: np.array([in_new_process(__file__, count) for count in (10_000, 100_000)])
     )
+    (fewer, _, _), (seconds, steps, gigabytes) = np.median([few, many], axis=2)
+    detail = f"{seconds:.3g} s and {steps:.0f} factorizations, against {fewer:.2g} s"
+    yield Row("100,000 vehicles, against 10,000", many[0] / few[0], "× the time", None, 12, detail)
     yield Row("100,000 vehicles, the process's peak", gigabytes, " GB", at_most=2.5)
 
 

@@ -1,7 +1,8 @@
 """A graph of arrays as instructions for `interpreter.py`, and the kernels that they run."""
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence, Set
+from dataclasses import replace
 
 import numpy as np
 
@@ -74,13 +75,13 @@ class Instructions:
         last |= dict.fromkeys(block.results, len(items))
         held = dict.fromkeys(block.inputs)
 
-        def release(k: int, kept: set[Buffer] | frozenset[Buffer] = frozenset()) -> None:
+        def give_up(k: int, kept: Set[Buffer] = frozenset()) -> list[Buffer]:
             spent = [each for each in held if last[each] <= k and each not in kept]
-            self._release(spent)
             for each in spent:
                 del held[each]
+            return spent
 
-        release(-1)
+        self._release(give_up(-1))
         for k, item in enumerate(items):
             stored = [each for each in dict.fromkeys(item.writes) if each not in held]
             if isinstance(item, Loop):
@@ -88,10 +89,10 @@ class Instructions:
                 stored = [each for each in stored if last[each] > k or each not in passing]
             if isinstance(item, While):
                 self._share(item.writes, item.first)
-                release(k, item.body.outside())
+                self._release(give_up(k, item.body.outside()))
                 self._while(item)
             elif isinstance(item, Switch):
-                self._switch(item)
+                self._switch(item, give_up(k))
             else:
                 uses = Counter(item.reads)
                 for each in filter(lambda each: each.size, stored):
@@ -99,9 +100,9 @@ class Instructions:
                     self._new(each, base in held and last[base] == k and uses[base] == 1)
                 self._run(item, set(stored))
             held |= dict.fromkeys(stored)
-            release(k)
+            self._release(give_up(k))
         self._share(targets, block.results)
-        release(len(items))
+        self._release(give_up(len(items)))
 
     def _run(self, item: Item, stored: set[Buffer]) -> None:
         if isinstance(item, Host):
@@ -123,14 +124,15 @@ class Instructions:
     def _unless(self, index: View, value: int) -> int:
         return self._add(op.JUMP_UNLESS, 0, self.slot(index.buffer), index.offset * 4, value)
 
-    def _switch(self, node: Switch) -> None:
-        ends = []
-        for number, branch in enumerate(node.branches[:-1]):
+    def _switch(self, node: Switch, spent: list[Buffer]) -> None:
+        """The chosen branch owns what nothing later reads, and so can free or overwrite it."""
+        ends, (*others, last) = [], (replace(branch, inputs=spent) for branch in node.branches)
+        for number, branch in enumerate(others):
             skip = self._unless(node.index, number)
             self._block(branch, node.writes)
             ends.append(self._add(op.JUMP, 0))
             self.words[skip] = len(self.words)
-        self._block(node.branches[-1], node.writes)
+        self._block(last, node.writes)
         for end in ends:
             self.words[end] = len(self.words)
 
