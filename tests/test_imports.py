@@ -1,6 +1,7 @@
 """The package's imports point one way, so their order never matters."""
 
 import ast
+import re
 from graphlib import CycleError, TopologicalSorter
 from importlib.util import resolve_name
 
@@ -59,3 +60,16 @@ def test_each_form_of_import_can_close_a_cycle(tmp_path, line):
         (tmp_path / "toy" / f"{name}.py").write_text(source)
     with pytest.raises(CycleError):
         TopologicalSorter(import_graph(tmp_path / "toy")).prepare()
+
+
+PRIVATE = re.compile(
+    r"jax(lib)?\.(_src|core|extend|experimental|interpreters|lib)\b|equinox\.(internal|_)|eqxi"
+    r"|from jax import .*(core|extend)|xla_|\.eqns|compiler_options"
+)
+
+
+def test_games_and_solvers_touch_nothing_private():
+    sources = {path: path.read_text("utf-8") for path in (ROOT / "jaxgnep").rglob("*.py")}
+    touching = [path.relative_to(ROOT) for path, text in sources.items() if PRIVATE.search(text)]
+    allowed = {"_native", "_program", "_runtime", "_transforms"}
+    assert {path.parts[1] for path in touching} == allowed

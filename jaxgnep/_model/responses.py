@@ -5,7 +5,7 @@ What its functions hold fixed with `stop_gradient` keeps the value that it has a
 
 import math
 from collections.abc import Callable
-from functools import singledispatch
+from functools import partial, singledispatch
 from typing import Any, NamedTuple
 
 import jax
@@ -64,34 +64,8 @@ def response_games(game: Game, key: Any, x: PyTree, params: PyTree) -> Responses
 
 
 def dense_response_games(game: Game, key: Any, x: PyTree, params: PyTree) -> Responses:
-    """An operator has no objective, and gets one that is zero."""
     player, bounds = game.players[key], player_bounds(game, key, x, params)
-
-    def objective(x: PyTree, *rest: Any) -> Any:
-        if isinstance(player, Owners):
-            return player.objectives(x, *rest[1:])[rest[0]]
-        return 0.0 if isinstance(player, Operator) else player.objective(x, *rest)
-
-    def of_own(function: Function | None, takes_index: bool, filler: float) -> OfOwn | None:
-        def call(own: PyTree, i: Index) -> Any:
-            assert function is not None
-            entry = Seat.of(game, key, x, params, i).put(x[key], own)
-            return function(replacing(game, x, key, entry), *[i] * takes_index, params)
-
-        if function and is_a_crowd:
-            return _incrementally(call, member_of(x[key], 0), filler)
-        return function and (lambda i: lambda own: call(own, i))
-
-    is_population, size = isinstance(player, Population), Packing.of(x[key]).size
-    is_a_crowd = game.sparse and is_population and size > _LARGE
-    is_a_crowd = is_a_crowd and size <= _SMALL * len(jax.tree.leaves(x[key])[0])
-    functions = (
-        of_own(objective, isinstance(player, Population | Owners), 0),
-        of_own(player.ineq, is_population, -jnp.inf),
-        of_own(player.eq, is_population, 0),
-        of_own(game.shared_ineq, False, -jnp.inf),
-        of_own(game.shared_eq, False, 0),
-    )
+    functions = _own_functions(game, key, x, params)
 
     def of_member(i: Index) -> Game:
         seat = Seat.of(game, key, x, params, i)
@@ -120,6 +94,38 @@ def dense_response_games(game: Game, key: Any, x: PyTree, params: PyTree) -> Res
         )
 
     return of_member
+
+
+def _own_functions(game: Game, key: Any, x: PyTree, params: PyTree) -> list[OfOwn | None]:
+    """Its objective, which is zero for an operator, then its constraints and the shared ones."""
+    player, is_population = game.players[key], isinstance(game.players[key], Population)
+    size, members = Packing.of(x[key]).size, is_population and len(jax.tree.leaves(x[key])[0])
+    is_a_crowd = game.sparse and _LARGE < size <= _SMALL * members
+
+    def objective(x: PyTree, *rest: Any) -> Any:
+        if isinstance(player, Owners):
+            return player.objectives(x, *rest[1:])[rest[0]]
+        return 0.0 if isinstance(player, Operator) else player.objective(x, *rest)
+
+    def of_own(function: Function | None, takes_index: bool, filler: float) -> OfOwn | None:
+        if function is None:
+            return None
+
+        def call(own: PyTree, i: Index) -> Any:
+            entry = Seat.of(game, key, x, params, i).put(x[key], own)
+            return function(replacing(game, x, key, entry), *[i] * takes_index, params)
+
+        if is_a_crowd:
+            return _incrementally(call, member_of(x[key], 0), filler)
+        return lambda i: partial(call, i=i)
+
+    return [
+        of_own(objective, isinstance(player, Population | Owners), 0),
+        of_own(player.ineq, is_population, -jnp.inf),
+        of_own(player.eq, is_population, 0),
+        of_own(game.shared_ineq, False, -jnp.inf),
+        of_own(game.shared_eq, False, 0),
+    ]
 
 
 def _incrementally(call: Callable[[PyTree, Index], PyTree], own: PyTree, filler: float) -> OfOwn:

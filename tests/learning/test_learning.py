@@ -144,7 +144,8 @@ def test_the_first_solve_of_a_fit_is_a_cold_one(solver):
     def steps(solution, _):
         return solution.stats.factorizations.astype(float)
 
-    found = gn.fit(COURNOT, start, params, steps, optax.sgd(0.1), steps=1, solver=solver)
+    with pytest.warns(RuntimeWarning, match="never got a gradient"):  # A count has none.
+        found = gn.fit(COURNOT, start, params, steps, optax.sgd(0.1), steps=1, solver=solver)
     assert found.losses[0] == float(cold.stats.factorizations) > found.losses[1]
 
 

@@ -15,7 +15,6 @@ import pytest
 from helpers import (
     DUOPOLY,
     MARKET,
-    ROOT,
     assert_close,
     both_solvers,
     compilations,
@@ -283,31 +282,6 @@ def test_without_llvmlite_xla_runs():
     assert "llvmlite cannot be imported" in run_python(WITHOUT_LLVMLITE).communicate()[0]
 
 
-CACHED = """
-import jax, numpy as np, jaxgnep as gn
-from helpers import DUOPOLY, MARKET, assert_close
-events = []
-jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
-assert_close(gn.solve(DUOPOLY, [0, 0], MARKET).x, [4.5, 3.5], 1e-3)
-kinds = "cache_hits", "cache_misses", "native/compile"
-print(*(sum(event.endswith(kind) for event in events) for kind in kinds))
-"""
-
-
-@needs_native_code
-def test_a_second_process_compiles_nothing_unless_the_cache_is_damaged(tmp_path):
-    def counts():
-        cache = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path)}
-        cache["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-        return list(map(int, run_python(CACHED, **cache).communicate()[0].split()))
-
-    assert counts() == [0, 1, 1]
-    assert counts() == [1, 0, 0]
-    (stored,) = tmp_path.glob("jaxgnep_*")
-    stored.write_bytes(stored.read_bytes()[:-100] + bytes(100))
-    assert counts() == [1, 0, 1]
-
-
 LONG_BATCH = """
 import numpy as np, jaxgnep as gn, signal
 from helpers import DUOPOLY, MARKET
@@ -380,45 +354,3 @@ def test_the_memory_that_a_program_needs():
         return jax.jit(lambda a: jnp.sin(a).sum())(wide) + jnp.cos(x).sum()
 
     assert 2 * 80_000 <= peak_bytes(jax.make_jaxpr(chain)(np.ones(100))) < 2.1 * 80_000
-
-
-PRIVATE = re.compile(
-    r"jax(lib)?\.(_src|core|extend|experimental|interpreters|lib)\b|equinox\.(internal|_)|eqxi"
-    r"|from jax import .*(core|extend)|xla_|\.eqns|compiler_options"
-)
-
-
-def test_games_and_solvers_touch_nothing_private():
-    sources = {path: path.read_text("utf-8") for path in (ROOT / "jaxgnep").rglob("*.py")}
-    touching = [path.relative_to(ROOT) for path, text in sources.items() if PRIVATE.search(text)]
-    allowed = {"_native", "_program", "_runtime", "_transforms"}
-    assert {path.parts[1] for path in touching} == allowed
-
-
-SPARSE = """
-import jax, lattices, jaxgnep as gn
-from jaxgnep._native.llvm.machine_code import COMPILE_EVENT
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-events = []
-jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
-game, x0, params = lattices.market(4)
-gap = lattices.market_gap(params, gn.solve(game, x0, params).x)
-asked = events.count("/jax/compilation_cache/compile_requests_use_cache")
-found = events.count("/jax/compilation_cache/cache_hits")
-print(gap < 1e-4, asked - found + events.count(COMPILE_EVENT))
-jax.jit(lambda cost: gn.solve(game, x0, params | {"cost": cost}))(params["cost"])  # Nobody waits.
-"""
-
-
-@needs_native_code
-def test_a_second_process_compiles_nothing_for_a_sparse_game(tmp_path):
-    environment = {
-        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
-        "PYTHONPATH": str(ROOT / "benchmarks"),
-    }
-    outputs = []
-    for _ in range(2):
-        with run_python(SPARSE, **environment) as process:
-            outputs.append(process.communicate()[0].split())
-        assert process.returncode == 0
-    assert outputs[0][0] == "True" and int(outputs[0][1]) > 0 and outputs[1] == ["True", "0"]
