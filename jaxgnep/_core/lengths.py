@@ -30,9 +30,9 @@ _EQUATIONS, _COSTS, _LIMITS = range(3)
 def typical_lengths(kkt: KKT, on_bound: Bool[Array, " n"]) -> Float[Array, " n"]:
     """One for a variable about which neither the game nor the point says anything."""
     problem, precision, x = kkt.problem, kkt.problem.precision, jnp.abs(kkt.x)
-    absolute = jax.tree.map(lambda leaf: jnp.where(leaf < jnp.inf, leaf, 0), kkt.absolute)
+    absolute = kkt.absolute.mapped(lambda leaf: jnp.where(leaf < jnp.inf, leaf, 0))
     transposed = absolute.transpose()
-    squares = jax.tree.map(jnp.square, absolute)
+    squares = absolute.mapped(jnp.square)
     shortest = jnp.where(on_bound, precision.shortest, 0)
 
     def terms(lengths: Array, matrix: Jacobian = absolute) -> Array:

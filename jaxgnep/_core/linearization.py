@@ -1,7 +1,6 @@
 """A problem, linearised at a point."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -46,7 +45,7 @@ class KKT(eqx.Module):
             values = values._replace(gradient=values.gradient + left_out)
         self.values = values
         self.gradient = jnp.where(free, self.values.gradient, 0)
-        self.absolute = jax.tree.map(jnp.abs, self.jacobian)
+        self.absolute = self.jacobian.mapped(jnp.abs)
         rest, terms = self.gradient - forces, self.absolute.times_b(jnp.abs(multipliers))
         is_rounding = jnp.abs(rest) <= _ROUNDING * problem.precision.eps * terms
         self.objective_gradient = jnp.where(is_rounding | ~free, 0, rest)

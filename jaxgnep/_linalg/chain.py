@@ -3,6 +3,7 @@
 It is solved by a backward sweep and a forward one, in time and memory linear in the stages.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
@@ -13,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._transforms.control import scan
 from .curvature import Blocks, are_dominant, balanced, projectors
+from .distinct import DistinctRows, over_distinct_rows
 from .elimination import Factors, factorize, solve_definite
 from .jacobian import Direction, NewtonSystem, Resolve
 from .lapack import eigh
@@ -27,6 +29,7 @@ class ChainJacobian(StructuredJacobian):
     b: Float[Array, "count window rows"]
     a: Float[Array, "count rows window"]
     chain: Chain = eqx.field(static=True)
+    distinct: DistinctRows | None = None
     ready: tuple[Float[Array, " m"], Blocks] | None = None  # Weights, and their `_penalised`.
 
     @property
@@ -34,7 +37,11 @@ class ChainJacobian(StructuredJacobian):
         return self.chain.variables.size, self.chain.rows.size
 
     def transpose(self) -> Self:
-        return replace(self, h=self.h.mT, b=self.a.mT, a=self.b.mT, ready=None)
+        return type(self)(self.limit, self.h.mT, self.a.mT, self.b.mT, self.chain)
+
+    def mapped(self, function: Callable[[Array], Array]) -> Self:
+        h, b, a = map(function, (self.h, self.b, self.a))
+        return type(self)(self.limit, h, b, a, self.chain)
 
     def times_h(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
         return self.chain.add_up(times(self.h, self.chain.windows(vector)))
@@ -131,7 +138,12 @@ class ChainJacobian(StructuredJacobian):
         """Each stage's part of `H + B weights A`."""
         if self.ready is not None and self.ready[0] is weights:
             return self.ready[1]
-        return self.h + (self.b * self.chain.rows.split(weights)[:, None, :]) @ self.a
+
+        def matrices(b: Array, weights: Array, a: Array) -> Blocks:
+            return self.h + (b * weights[:, None, :]) @ a
+
+        by_stage = self.chain.rows.split(weights)
+        return over_distinct_rows(self.distinct, matrices, self.b, by_stage, self.a, self.h)
 
     def _own(self, players: Partition, matrices: Blocks) -> Blocks:
         """Without the entries that link two players."""

@@ -1,6 +1,7 @@
 """A Jacobian with no structure to use."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any, Self
 
 import jax
@@ -10,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from .._transforms.control import rarely
 from .._transforms.hardware import Hardware
 from . import curvature
+from .distinct import DistinctRows, over_distinct_rows
 from .elimination import Factors, factorize, lower_factor, solve_with
 from .jacobian import Direction, Jacobian, LinearMap, NewtonSystem, Resolve, Restriction
 from .partition import Owned, Partition
@@ -24,6 +26,8 @@ class DenseJacobian(Jacobian):
     h: Float[Array, "n n"]
     b: Float[Array, "n m"]
     a: Float[Array, "m n"]
+    is_symmetric: Bool[Array, ""] | None = None  # `None` unless it has been `examined`.
+    distinct: DistinctRows | None = None
 
     @staticmethod
     def of(jacobian: Jacobian, dtype: Any) -> "DenseJacobian":
@@ -39,12 +43,24 @@ class DenseJacobian(Jacobian):
             jax.vmap(jacobian.times_a, out_axes=1)(jnp.eye(n, dtype=dtype)),
         )
 
+    def examined(self, is_affine: bool) -> Self:
+        """With what makes a large `solve` quicker. Of constant matrices that is found only once."""
+        if len(self.h) < _LARGE or Hardware.current().is_accelerator:
+            return self
+        # To within rounding, as two players work out the two entries of a pair.
+        is_symmetric = _agree(self.h, self.h.T) & _agree(self.b, self.a.T)
+        distinct = DistinctRows.of(self.b, self.a) if is_affine else None
+        return replace(self, is_symmetric=is_symmetric, distinct=distinct)
+
     @property
     def sizes(self) -> tuple[int, int]:
         return len(self.h), len(self.a)
 
     def transpose(self) -> Self:
         return type(self)(self.limit, self.h.T, self.a.T, self.b.T)
+
+    def mapped(self, function: Callable[[Array], Array]) -> Self:
+        return type(self)(self.limit, *map(function, (self.h, self.b, self.a)))
 
     def times_h(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
         return self.h @ vector
@@ -60,8 +76,7 @@ class DenseJacobian(Jacobian):
 
     def solve(self, system: NewtonSystem) -> tuple[Direction, Resolve]:
         scale, weights, shift = system.scale, system.weights, system.shift
-        is_large = len(self.h) >= _LARGE and not Hardware.current().is_accelerator
-        for_steps = self._by_cholesky_or_lu(system) if is_large else self._by_lu(system)
+        for_steps = (self._by_lu if self.is_symmetric is None else self._by_cholesky_or_lu)(system)
 
         def resolve(rhs: Array, shift: Array) -> Direction:
             step = for_steps(rhs - scale * self.times_b(shift))
@@ -71,8 +86,12 @@ class DenseJacobian(Jacobian):
 
     def _lu(self, system: NewtonSystem) -> Factors:
         lengths, scale, diagonal, _, weights, _ = system
-        matrix = scale[:, None] * (self.h + (self.b * weights[None]) @ self.a) * lengths[None]
-        return factorize(matrix + jnp.diag(diagonal))
+
+        def matrix(b: Array, weights: Array, a: Array) -> Float[Array, "n n"]:
+            penalised = self.h + (b * weights[None]) @ a
+            return scale[:, None] * penalised * lengths[None] + jnp.diag(diagonal)
+
+        return factorize(over_distinct_rows(self.distinct, matrix, self.b, weights, self.a, self.h))
 
     def _by_lu(self, system: NewtonSystem) -> Callable[[Array], Array]:
         factors = self._lu(system)
@@ -85,12 +104,16 @@ class DenseJacobian(Jacobian):
         roots = jnp.sqrt(lengths) * jnp.sqrt(scale)
         roots = jnp.where(scale == 0, Precision.of(roots.dtype).tiny ** 0.5, roots)
 
-        def cholesky() -> Float[Array, "n n"]:
-            pushes = self.a * jnp.sqrt(weights)[:, None] * roots[None]
-            own = roots[:, None] * self.h * roots[None] + jnp.diag(diagonal)
-            return lower_factor(own + pushes.T @ pushes)
+        def matrix(_: Array, weights: Array, a: Array) -> Float[Array, "n n"]:
+            pushes = a * jnp.sqrt(weights)[:, None] * roots[None]
+            return roots[:, None] * self.h * roots[None] + jnp.diag(diagonal) + pushes.T @ pushes
 
-        lower = rarely(self._is_symmetric(), cholesky, jnp.full_like(self.h, jnp.nan))
+        def cholesky() -> Float[Array, "n n"]:
+            parts = self.b, weights, self.a
+            return lower_factor(over_distinct_rows(self.distinct, matrix, *parts, self.h))
+
+        assert self.is_symmetric is not None
+        lower = rarely(self.is_symmetric, cholesky, jnp.full_like(self.h, jnp.nan))
         fails = ~jnp.isfinite(lower[-1, -1])
         unused = Factors(lower, jnp.zeros(len(lower), jnp.int32))
         factors = rarely(fails, lambda: self._lu(system), unused)
@@ -100,15 +123,6 @@ class DenseJacobian(Jacobian):
             return rarely(~fails, lambda: roots * solve_with(lower, rhs * (lengths / roots)), by_lu)
 
         return for_steps
-
-    def _is_symmetric(self) -> Bool[Array, ""]:
-        """To within rounding, as two players work out the two entries of a pair."""
-
-        def agree(first: Array, second: Array) -> Bool[Array, ""]:
-            return jnp.all(jnp.abs(first - second) <= _ROUNDING * eps * jnp.abs(first))
-
-        eps = Precision.of(self.h.dtype).eps
-        return agree(self.h, self.h.T) & agree(self.b, self.a.T)
 
     def restricted(self, restriction: Restriction) -> Float[Array, "n+m n+m"]:
         self.limit.check(restriction.rows.size, restriction.rows.size, self.h.dtype)
@@ -172,6 +186,11 @@ class DenseJacobian(Jacobian):
             own = jnp.where(run.together[None], own, 0) if isinstance(run, Owned) else own
             yield curvature.balanced(own, part)
             start = span.stop
+
+
+def _agree(first: Array, second: Array) -> Bool[Array, ""]:
+    allowed = _ROUNDING * Precision.of(first.dtype).eps * jnp.abs(first)
+    return jnp.all(jnp.abs(first - second) <= allowed)
 
 
 def _diagonal_blocks(matrix: Float[Array, "n n"], count: int, size: int) -> curvature.Blocks:

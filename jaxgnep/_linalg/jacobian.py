@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -48,7 +49,7 @@ class Jacobian(eqx.Module):
 
     In an optimisation problem `H` would be symmetric and `B` the transpose of `A`. In a game
     neither holds: a column of `B` keeps only the entries of its constraint's owner.
-    Applying `abs` to every leaf must give a Jacobian that bounds this one's entries.
+    `mapped(abs)` must give a Jacobian that bounds this one's entries.
 
     A player's own block is its diagonal block of `H`, which is symmetric. The tests of curvature
     multiply its rows and its columns by `balance`, which brings its entries to about one. It is
@@ -64,6 +65,10 @@ class Jacobian(eqx.Module):
 
     @abc.abstractmethod
     def transpose(self) -> Self: ...
+
+    def mapped(self, function: Callable[[Array], Array]) -> Self:
+        """With an entrywise `function` applied to each array that it is made of."""
+        return jax.tree.map(function, self)
 
     @abc.abstractmethod
     def times_h(self, vector: Float[Array, " n"]) -> Float[Array, " n"]: ...

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
@@ -100,7 +99,7 @@ class LowRankJacobian(StructuredJacobian):
 
     def is_dominant(self, players: Partition, balance: Float[Array, " n"]) -> Bool[Array, ""]:
         """The two parts of a block are bounded apart, so that their sum is never written out."""
-        sizes, factors = jax.tree.map(jnp.abs, self), self._by_block(balance)
+        sizes, factors = self.mapped(jnp.abs), self._by_block(balance)
         rows = sizes.blocks.times(factors) + sizes.left.times(sizes.right.times(factors))
         return jnp.all(
             balance * (balance * (self.diagonal() + sizes.diagonal()) - rows.ravel()) >= 0

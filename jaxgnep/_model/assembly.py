@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from .._core.problem import Problem, Values
 from .._linalg.dense import DenseJacobian
 from .._linalg.jacobian import Jacobian
-from .blocks import Block, finite_unless
+from .blocks import Block, constraint_slopes
 
 
 class BlockProblem(Problem):
@@ -32,16 +32,17 @@ class BlockProblem(Problem):
         values, hessians, gradients = zip(*parts, strict=True)
         free = ~self.is_fixed
         hessian = jnp.where(free[:, None] & free[None], self._add_shared(hessians), 0)
-        counts = self.has_affine_constraints or free
-        all_gradients = seen = finite_unless(counts, jnp.concatenate(gradients))
+        all_gradients = seen = constraint_slopes(self, free, jnp.concatenate(gradients))
         if any(block.holds for block in self._all_blocks()):
             views = [(block.as_players_see_it(x), part) for block, part in self._split(multipliers)]
-            seen = finite_unless(counts, jnp.concatenate([b.linearize(x, y)[2] for b, y in views]))
+            seen = jnp.concatenate([block.linearize(x, part)[2] for block, part in views])
+            seen = constraint_slopes(self, free, seen)
         owner = self.rows.index()[None]
         own = jnp.where(self.variables.index()[:, None] == owner, seen.T, 0)
         if self.shared is not None:
             own = jnp.where(owner == self.variables.groups, self._weigh(seen.T), own)
-        return self._join(values), DenseJacobian(self.dense_limit, hessian, own, all_gradients)
+        jacobian = DenseJacobian(self.dense_limit, hessian, own, all_gradients)
+        return self._join(values), jacobian.examined(self.has_affine_constraints)
 
     @property
     def has_affine_constraints(self) -> bool:

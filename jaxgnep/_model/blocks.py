@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.problem import Values
+from .._core.problem import Problem, Values
 from .._linalg.partition import Owned, Run
 from .._native.zeros import with_structural_zeros
 from .._program.held import Holding, held_at
@@ -31,16 +31,19 @@ def without_infinite_limits(constraints: Float[Array, " m"]) -> Float[Array, " m
     return jnp.where(constraints == -jnp.inf, -1, constraints)
 
 
-def finite_unless(
-    free: Bool[Array, "..."] | bool, slopes: Float[Array, "..."]
-) -> Float[Array, "..."]:
+def finite_unless(free: Bool[Array, "..."], slopes: Float[Array, "..."]) -> Float[Array, "..."]:
     """A fixed variable may sit where a root or a logarithm has no finite derivative.
 
     Its finite slopes are kept, as they say how large a constraint's terms are.
     """
-    if free is True:
-        return slopes
     return jnp.where(jnp.broadcast_to(free, slopes.shape) | jnp.isfinite(slopes), slopes, 0)
+
+
+def constraint_slopes(
+    problem: Problem, free: Bool[Array, " n"], slopes: Float[Array, "m n"]
+) -> Float[Array, "m n"]:
+    """Affine ones are finite anyway. Left as they are, one matrix serves a chain's stages."""
+    return slopes if problem.has_affine_constraints else finite_unless(free, slopes)
 
 
 class Block(eqx.Module):

@@ -20,7 +20,7 @@ def solve():
         jax.debug.callback(lambda: runs.append(1))
         return lu(self, system)
 
-    jitted = jax.jit(lambda jacobian, system: jacobian.solve(system)[0])
+    jitted = jax.jit(lambda jacobian, system: jacobian.examined(False).solve(system)[0])
 
     def call(*arguments):
         runs.clear()

@@ -13,9 +13,10 @@ from jaxtyping import Array, Float, PyTree
 from ..._core.problem import Problem, Values
 from ..._linalg.chain import ChainJacobian
 from ..._linalg.dense import DenseJacobian
+from ..._linalg.distinct import DistinctRows
 from ..._linalg.stages import Chain, Series, Stages
 from ..._program.closure import Closure
-from ..blocks import finite_unless
+from ..blocks import constraint_slopes
 from ..game import Game, keys, like
 from ..layout import Layout, Packing
 from ..lowering import call_every_function, lower, lower_dense
@@ -59,17 +60,17 @@ class Staged(eqx.Module):
         def at_stage(small: Problem, x: Array, multipliers: Array, free: Array) -> tuple[Any, ...]:
             values, jacobian = small.linearize(x, multipliers)
             dense = DenseJacobian.of(jacobian, x.dtype)
-            counts = small.has_affine_constraints or free  # Then all stages may share one matrix.
             return (
                 values,
                 jnp.where(free[:, None] & free[None], dense.h[order][:, order], 0),
-                finite_unless(counts, dense.b[order].T).T,
-                finite_unless(counts, dense.a[:, order]),
+                constraint_slopes(small, free, dense.b[order].T).T,
+                constraint_slopes(small, free, dense.a[:, order]),
             )
 
         by_stage = chain.rows.split(multipliers), chain.windows(~problem.is_fixed)
         values, h, b, a = self.each(at_stage, x, *by_stage)
-        return self.joined(values), ChainJacobian(problem.dense_limit, h, b, a, chain)
+        distinct = DistinctRows.of(b, a) if problem.has_affine_constraints else None
+        return self.joined(values), ChainJacobian(problem.dense_limit, h, b, a, chain, distinct)
 
 
 class ChainProblem(Problem):
@@ -83,6 +84,10 @@ class ChainProblem(Problem):
 
     def evaluate(self, x: Float[Array, " n"], multipliers: Float[Array, " m"]) -> Values:
         return self.whole.evaluate(x, multipliers)
+
+    @property
+    def has_affine_constraints(self) -> bool:
+        return self.whole.has_affine_constraints
 
     def among_its_like(self, lengths: Float[Array, " n"]) -> Float[Array, " n"]:
         """A state that happens to begin or to end near zero is no smaller for that."""
