@@ -60,7 +60,7 @@ class DenseJacobian(Jacobian):
         return type(self)(self.limit, self.h.T, self.a.T, self.b.T)
 
     def mapped(self, function: Callable[[Array], Array]) -> Self:
-        return type(self)(self.limit, *map(function, (self.h, self.b, self.a)))
+        return type(self)(self.limit, function(self.h), function(self.b), function(self.a))
 
     def times_h(self, vector: Float[Array, " n"]) -> Float[Array, " n"]:
         return self.h @ vector

@@ -79,14 +79,16 @@ def test_mathiesens_economy_has_its_published_equilibria(game):
             assert_close([x["activity"], x["prices"] / x["prices"][1]], [activity, prices], 1e-6)
 
 
-@pytest.mark.slow
-def test_prices_that_all_fall_to_zero_are_no_equilibrium():
-    starts = 10 ** np.random.default_rng(0).uniform(-1, 2, (100, 4))
+@pytest.mark.parametrize(
+    ("dtype", "error"), [(np.float64, 1e-5), pytest.param(np.float32, 1e-2, marks=pytest.mark.slow)]
+)
+def test_prices_that_all_fall_to_zero_are_no_equilibrium(dtype, error):
+    starts = (10 ** np.random.default_rng(0).uniform(-1, 2, (100, 4))).astype(dtype)
     x0 = {"activity": starts[:, 0], "prices": starts[:, 1:]}
-    params = {"share": 0.75, "endowment": np.array([1, 0.5])}
+    params = {"share": dtype(0.75), "endowment": np.array([1, 0.5], dtype)}
     found = gn.solve_batch(mathiesen(lower=0.0), x0, params, in_axes=(0, None), throw=True)
     prices = np.asarray(found.x["prices"])
-    assert_close(prices / prices[:, 1:2], np.tile([3, 1, 2], 100), 1e-5)
+    assert_close(prices / prices[:, 1:2], np.tile([3, 1, 2], 100), error)
 
 
 TURN = np.array([[0.0, 1], [-1, 0]])

@@ -55,12 +55,13 @@ class Verdict(NamedTuple):
         was_cut = (search.length < 1) & (search.rejections == 0)
         is_short |= stagnates & was_cut & (plain.largest <= tol)
         is_bounded = has_bounded_multipliers(kkt, scales, gauge)
-        passes = may_pass & is_small & is_short & is_bounded
+        size = jnp.abs(kkt.x) / scales.lengths
+        is_zero = size <= precision.tol * precision.floor
+        is_singular = _is_singular(kkt, gauge, is_zero, errors.is_held)
+        passes = may_pass & is_small & is_short & is_bounded & ~is_singular
 
         is_sharp = (plain.largest <= tol) & (relative.largest <= tol**1.25)
         is_sharp |= error <= jnp.maximum(precision.eps / settings.ROUNDING, tol**2)
-        size = jnp.abs(kkt.x) / scales.lengths
-        is_zero = size <= precision.tol * precision.floor
         # A variable far below its length still settles to its own size.
         is_settled = jnp.all((step <= jnp.sqrt(tol) * size) | is_zero | errors.is_held)
 
@@ -70,7 +71,7 @@ class Verdict(NamedTuple):
             return jnp.where((relative <= tol) == (plain < relative), plain, relative)
 
         return Verdict(
-            point=_without_noise(kkt, scales, point, passes, is_zero),
+            point=_without_noise(trial, gauge, point, passes, is_zero),
             residuals=jax.tree.map(reported, relative, plain),
             passes=passes,
             is_final=passes & (stagnates | (is_sharp & is_settled)),
@@ -103,6 +104,31 @@ def has_outgrown(kkt: KKT, gauge: Gauge) -> Bool[Array, ""]:
     return jnp.any(jnp.abs(kkt.multipliers) * kkt.problem.precision.tol**0.5 > gauge.multipliers)
 
 
+def _is_singular(
+    kkt: KKT, gauge: Gauge, is_zero: Bool[Array, " n"], is_held: Bool[Array, " n"]
+) -> Bool[Array, ""]:
+    """Whether a variable counts as zero or as on its bound, where the rest of the way may matter.
+
+    Prices that all fall to zero still act through their ratios. A gradient that is so steep in
+    other variables shows that, and then the steps must go all the way themselves.
+    """
+    problem, precision = kkt.problem, kkt.problem.precision
+    has_arrived = jnp.minimum(jnp.abs(kkt.x), kkt.gap) <= 2 * problem.least_gap(kkt.x)
+    is_near = (is_zero | is_held) & ~has_arrived
+
+    def is_steep_in(variables: Bool[Array, " n"]) -> Bool[Array, " n"]:
+        moves = jnp.where(variables, precision.tol * precision.floor * gauge.lengths, 0)
+        return _cross_effects(kkt, gauge, moves) > precision.tol**0.5
+
+    return jnp.any(is_steep_in(is_near) | (is_near & is_steep_in(is_zero)))
+
+
+def _cross_effects(kkt: KKT, gauge: Gauge, moves: Float[Array, " n"]) -> Float[Array, " n"]:
+    """The most by which the other variables' `moves` change each gradient, relative to its size."""
+    own = (1 + kkt.problem.precision.tol) * jnp.abs(kkt.curvature) * moves
+    return (kkt.absolute.times_h(moves) - own) / (gauge.gradient + jnp.abs(kkt.gradient))
+
+
 def _obstruction(trial: Trial, search: Search, gauge: Gauge, noise: Array) -> Int[Array, ""]:
     """Smooth functions leave their tangents by the move times the step, and a kink by its jump."""
     kkt, origin = trial.kkt, search.origin
@@ -130,14 +156,18 @@ def _off_tangent(trial: Trial, search: Search) -> Float[Array, ""]:
 
 
 def _without_noise(
-    kkt: KKT, scales: Scales, point: Point, passes: Array, is_zero: Bool[Array, " n"]
+    trial: Trial, gauge: Gauge, point: Point, passes: Array, is_zero: Bool[Array, " n"]
 ) -> Point:
     """Exact zeros spare `verify`, warm starts and derivatives a scale that is only noise.
 
-    A multiplier is zero if it has vanished because no objective pushes against it.
+    A multiplier is zero if it has vanished because no objective pushes against it. A tiny variable
+    is no noise if the others' gradients feel it.
     """
-    problem, is_flat = kkt.problem, have_none(kkt.problem, scales.objective)
+    kkt, scales, problem = trial.kkt, trial.scales, trial.kkt.problem
+    is_flat = have_none(problem, scales.objective)
     is_idle = jnp.abs(kkt.multipliers) <= problem.precision.tol * scales.multipliers
     is_idle &= problem.rows.spread(jnp.append(is_flat, is_flat.all()))
     x = problem.inside(jnp.where(passes & is_zero, 0, point.x), 0.0)
+    is_felt = _cross_effects(kkt, gauge, jnp.abs(x - point.x)) > problem.precision.tol
+    x = jnp.where(is_felt.any(), point.x, x)
     return point._replace(x=x, multipliers=jnp.where(passes & is_idle, 0, point.multipliers))
