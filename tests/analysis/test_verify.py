@@ -58,6 +58,7 @@ def test_stationary_points_that_are_no_minima(terms, limit):
     assert not gn.verify(POLYNOMIAL, [0], polynomial(*terms, limit=limit)).is_equilibrium
 
 
+@pytest.mark.slow
 def test_a_search_finds_the_better_well():
     params = polynomial(3, 4, -12, 0, 0, limit=3.0)  # Minima of -5 at 1 and of -32 at -2.
     assert gn.verify(POLYNOMIAL, [1], params).is_equilibrium
@@ -91,6 +92,7 @@ def test_all_three_equilibria_of_a_coordination_game():
     assert_close(points, [0.0, 0.0, 2 / 3, 1 / 3, 1.0, 1.0], 1e-6)
 
 
+@pytest.mark.slow
 def test_flat_objectives_merge_and_maxima_are_rejected():
     def find(*terms):
         params = polynomial(*terms, limit=2.0)
@@ -119,6 +121,7 @@ def test_weights_trace_the_segment_of_a11():
     assert_close([solution.x for solution in found], np.column_stack([first, 1 - first]))
 
 
+@pytest.mark.slow
 def test_the_separate_multipliers_of_harker_s_game():
     first = gn.Player(lambda x, _: x[0] * (x[0] + 8 * x[1] / 3 - 34), lower=0.0, upper=10.0)
     second = gn.Player(lambda x, _: x[1] * (x[1] + 5 * x[0] / 4 - 24.25), lower=0.0, upper=10.0)

@@ -204,6 +204,7 @@ def test_charging():
     assert np.max(judge(solution.x)) < 1e-7
 
 
+@pytest.mark.slow
 def test_power_allocation():
     game, x0, params = gn.games.power_allocation(4, 5, seed=1)
     assert np.max(scipy_judge(game, jax.device_put(params))(gn.solve(game, x0, params).x)) < 1e-7

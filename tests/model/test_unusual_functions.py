@@ -12,7 +12,8 @@ import jaxgnep as gn
 slow = pytest.mark.slow
 
 
-@pytest.mark.parametrize("sparse", [False, pytest.param(True, marks=slow)], ids=["dense", "sparse"])
+@slow
+@pytest.mark.parametrize("sparse", [False, True], ids=["dense", "sparse"])
 def test_a_target_that_a_scatter_applies_a_function_to(sparse):
     player = gn.Player(lambda x, p: jnp.sum((x[0] - p.at[0].apply(jnp.exp)) ** 2))
     game, x0, p = gn.Game([player], sparse=sparse), [np.zeros(2)], np.array([1.0, 2.0])

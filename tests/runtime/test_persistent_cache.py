@@ -1,6 +1,9 @@
 """What a second process finds in JAX's persistent cache."""
 
+import pytest
 from helpers import ROOT, needs_native_code, run_python
+
+pytestmark = pytest.mark.slow
 
 CACHED = """
 import jax, numpy as np, jaxgnep as gn
