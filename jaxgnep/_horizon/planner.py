@@ -1,6 +1,7 @@
 """The closed loop as users run it: one solve for each tick of a simulator or a robot."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,6 +17,7 @@ from .._model.lowering import complete_start
 from .._model.objects import is_plain
 from .._model.trajectory import TrajectoryGame
 from .._model.trajectory.motion import at_stage, by_field
+from .._native.choice import TICK
 from .._runtime.compiler import compiled
 from .._runtime.lowered import Lowered, run
 from .._runtime.reading import read
@@ -141,7 +143,7 @@ def _blank(task: Task) -> _Memory:
     return _Memory(moment, lowered.layout.unflatten(x), multipliers, jnp.int32(0), jnp.array(False))
 
 
-@compiled
+@partial(compiled, name=TICK)
 def _tick(task: Task, memory: _Memory) -> tuple[_Memory, Tick]:
     assert isinstance(task.game, TrajectoryGame)
     game, has_plan = memory.moment.game(task.game), memory.remaining > 0

@@ -14,11 +14,12 @@ from .llvm.routines import Layout
 
 SWITCH = "JAXGNEP_LOWERING"
 WHOLE_CALL = "call"  # The name of a region that is all of a call outside any transformation.
+TICK = "tick"  # Likewise, but of a closed loop, which makes that call many times.
 
 # A larger program would pass `graph.MOST_CELLS`, and is spared the attempt.
 MOST_ENTRIES = {False: 1e7, True: 3e7}  # For a lone program, and for a batch.
 # From so many operations in the mean step, loops over arrays run as fast, and compile much sooner.
-LONG_STEP = {False: 700, True: 2000}
+LONG_STEP = {False: 700, True: 2000}  # For a lone program, and for a batch or a `TICK`.
 
 _EXCESS = {np.dtype(np.float64): 1, np.dtype(np.float32): -1}
 _LITTLE_DATA, _LEAST_USES = 1e4, 16  # Entries, and operations for each of any more.
@@ -82,12 +83,13 @@ def ruled_out() -> str | None:
     return reason or ("the device is not a CPU" if Hardware.current().is_accelerator else None)
 
 
-def is_small(program: Program, is_batch: bool) -> bool:
+def is_small(program: Program, is_batch: bool, is_tick: bool = False) -> bool:
     """Whether each entry is to have a cell of its own. Otherwise its arrays lie in memory."""
     size = Size.of(program)
     is_worth_copying = size.data <= max(_LITTLE_DATA, size.work / _LEAST_USES)
     calls_the_host = any(step.name == HOST_CALL for _, step in program.walk())
-    fits = size.entries <= MOST_ENTRIES[is_batch] and size.work <= LONG_STEP[is_batch] * size.steps
+    has_short_steps = size.work <= LONG_STEP[is_batch or is_tick] * size.steps
+    fits = size.entries <= MOST_ENTRIES[is_batch] and has_short_steps
     return (fits or size.entries < _FEW) and is_worth_copying and not calls_the_host
 
 

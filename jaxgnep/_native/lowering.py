@@ -45,7 +45,7 @@ def _kernel(region: Region, batches: Batches, is_batch: bool) -> Kernel | ArrayK
     is_batched = tuple(any(flags[k] for flags in batches) for k in range(len(program.inputs)))
 
     def build() -> Kernel | ArrayKernel:
-        if choice.is_small(program, is_batch):
+        if choice.is_small(program, is_batch, region.name == choice.TICK):
             is_optimised = choice.repays_optimising(region.name, region.size)
             with suppress(TooManyCells):
                 return Kernel.of(program, is_batched, layout, is_optimised)

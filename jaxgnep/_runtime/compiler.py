@@ -35,7 +35,7 @@ class _Programs(NamedTuple):
     outermost: Callable[..., tuple[list[Array], Rest]]
 
     @staticmethod
-    def of(function: Callable[..., Any], rest: Rest, hardware: Hardware) -> "_Programs":
+    def of(function: Callable[..., Any], rest: Rest, hardware: Hardware, name: str) -> "_Programs":
         def traced(arrays: list[Array]) -> tuple[list[Array], Rest]:
             begin_wait()
             args, kwargs = rest.with_arrays(arrays)
@@ -45,7 +45,7 @@ class _Programs(NamedTuple):
 
         def whole(arrays: list[Array]) -> tuple[list[Array], Rest]:
             with building_for(hardware):
-                return natively(WHOLE_CALL, functools.partial(inner, arrays))
+                return natively(name, functools.partial(inner, arrays))
 
         traced.__name__ = whole.__name__ = function.__name__  # For JAX's messages.
         inner = jax.jit(traced)
@@ -54,17 +54,18 @@ class _Programs(NamedTuple):
         return _Programs(inner, jax.jit(whole, compiler_options=_CPU_OPTIONS))
 
 
-def compiled(function: Callable[P, T]) -> Callable[P, T]:
+def compiled(function: Callable[P, T], name: str = WHOLE_CALL) -> Callable[P, T]:
     """Equinox's `filter_jit` with a bounded cache, and with full precision in matrix products.
 
-    Outside a transformation no derivative can be asked of it, so all of it may be native code.
+    Outside a transformation no derivative can be asked of it, so all of it may be native code,
+    as a region of this `name`.
     """
     recent = Recent[_Programs](MOST_PROGRAMS)
 
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         (arrays, rest), hardware = divided((args, kwargs)), Hardware.current()
         key = rest.structure, rest.leaves, hardware, usable_cores()
-        programs = recent.get(key) or recent.put(key, _Programs.of(function, rest, hardware))
+        programs = recent.get(key) or recent.put(key, _Programs.of(function, rest, hardware, name))
         # JAX 0.10 remembers by its identity the dtype that a NumPy array had in another precision.
         arrays = [each.view() if isinstance(each, np.ndarray) else each for each in arrays]
         if is_transformed():  # Only the outermost `jit` may carry compiler options.
