@@ -44,11 +44,8 @@ def horizons() -> Iterator[Row]:
         params["road"] = np.inf  # At 50, a long horizon is mostly spent parked at its end.
         program, compiling = once(partial(_compiled, game, x0, params))
         solution, _, seconds = race({0: partial(program, x0, params)}, 1)[0]
-        steps, memory = solution.stats.factorizations, program.memory_analysis().temp_size_in_bytes
-        detail = (
-            f"{memory / 1e6:.2g} MB, compiled in {compiling:.1f} s, {steps} steps, "
-            f"{solution.message.split(':')[0].lower()}"
-        )
+        steps, outcome = solution.stats.factorizations, solution.message.split(":")[0].lower()
+        detail = f"compiled in {compiling:.1f} s, {steps} steps, {outcome}"
         yield Row(
             f"Lane change, T = {horizon:,}", 1e3 * seconds / steps, " ms a step", detail=detail
         )
