@@ -34,26 +34,22 @@ def _difference(found: Any, expected: Any) -> float:
     return float(np.abs(a - b).max() / np.abs(b).max())
 
 
-def agreement(kind: str) -> Iterator[Row]:
-    for dtype, limit in _AGREEMENT.items():
-        with enable_x64(dtype is np.float64):
-            function, floats = kinds.with_gradient(kind, dtype)
-            with building_for(Hardware(False)), jax.default_device(jax.devices("cpu")[0]):
-                program = jax.jit(partial(function))  # A new function, for the other hardware.
-                on_the_cpu = race({0: partial(program, floats)}, 1)[0]
-            timing = race({0: partial(jax.jit(function), jax.device_put(floats))}, 1)[0]
-        (slopes, expected), (gradient, found) = on_the_cpu.result, timing.result
-        work = f"{kind}, {kinds.KINDS[kind][1]:,} games, {dtype.__name__}"
-        lost = np.sum(np.asarray(expected.success) & ~np.asarray(found.success))
-        detail = f"{1e3 * timing.median:.3g} ms, and {timing.first:.0f} s at the first call"
-        yield Row(
-            f"{work}, against the CPU", on_the_cpu.runs / timing.runs, "× faster", detail=detail
-        )
-        yield Row(
-            f"{work}: solved only on the CPU", lost, "", None, 0, f"{np.sum(found.success)} solved"
-        )
-        yield Row(f"{work}: answers differ by", _difference(found.x, expected.x), "", None, limit)
-        yield Row(f"{work}: gradients differ by", _difference(gradient, slopes), "", None, limit)
+def agreement(kind: str, dtype: type) -> Iterator[Row]:
+    with enable_x64(dtype is np.float64):
+        function, floats = kinds.with_gradient(kind, dtype)
+        with building_for(Hardware(False)), jax.default_device(jax.devices("cpu")[0]):
+            program = jax.jit(partial(function))  # A new function, for the other hardware.
+            on_the_cpu = race({0: partial(program, floats)}, 1)[0]
+        timing = race({0: partial(jax.jit(function), jax.device_put(floats))}, 1)[0]
+    (slopes, expected), (gradient, found) = on_the_cpu.result, timing.result
+    work, limit = f"{kind}, {kinds.KINDS[kind][1]:,} games, {dtype.__name__}", _AGREEMENT[dtype]
+    lost = np.sum(np.asarray(expected.success) & ~np.asarray(found.success))
+    solved = f"{np.sum(found.success)} solved"
+    detail = f"{1e3 * timing.median:.3g} ms, and {timing.first:.0f} s at the first call"
+    yield Row(f"{work}, against the CPU", on_the_cpu.runs / timing.runs, "× faster", detail=detail)
+    yield Row(f"{work}: solved only on the CPU", lost, "", None, 0, solved)
+    yield Row(f"{work}: answers differ by", _difference(found.x, expected.x), "", None, limit)
+    yield Row(f"{work}: gradients differ by", _difference(gradient, slopes), "", None, limit)
 
 
 def _peers(game: Any, example: Any) -> Iterator[tuple[str, str, Callable[[Any], Any]]]:
@@ -109,12 +105,13 @@ def chunk_sizes(size: int, dtype: type) -> Iterator[Row]:
 
 
 def _sections(many: int) -> dict[str, Callable[[], Iterator[Row]]]:
-    return {kind: partial(agreement, kind) for kind in kinds.KINDS} | {
-        "peers": partial(against_peers, 4096),
-        "peers-many": partial(against_peers, many),
-        "chunks": partial(chunk_sizes, many, np.float64),
-        "chunks-float32": partial(chunk_sizes, many, np.float32),
-    }
+    """Each has one precision, since a program may take minutes to compile."""
+    checks = {kind: partial(agreement, kind) for kind in kinds.KINDS}
+    return {
+        name + ending: partial(section, dtype)
+        for name, section in (checks | {"chunks": partial(chunk_sizes, many)}).items()
+        for ending, dtype in (("", np.float64), ("-float32", np.float32))
+    } | {"peers": partial(against_peers, 4096), "peers-many": partial(against_peers, many)}
 
 
 def _run(name: str, rows: Iterator[Row], has_a_gpu: bool) -> bool:
