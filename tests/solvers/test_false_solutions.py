@@ -150,3 +150,18 @@ def test_a_saddle_with_no_way_out_is_no_success():
     second = gn.Player(lambda x, _: -((x[0] - x[1]) ** 2))
     with pytest.warns(RuntimeWarning, match="Stalled|Diverged|Step limit"):
         gn.solve(gn.Game([first, second]), [0.0, 0.0])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_a_constraint", [True, False])
+def test_the_bend_of_a_distant_sine_is_not_taken_for_rounding(is_a_constraint):
+    """It has no root. Out there, a whole period is a step of 1e-7 of the variable."""
+
+    def above_zero(x, gap):
+        return jnp.sin(x[0]) + 1 + gap
+
+    player = gn.Player(lambda x, _: x[0] ** 2, eq=above_zero)
+    game = gn.Game([player if is_a_constraint else gn.Operator(above_zero)])
+    starts, gaps = np.linspace(3e7, 1e8, 64), np.geomspace(0.01, 0.1, 64)
+    found = jax.jit(jax.vmap(lambda x, gap: gn.solve(game, [x], gap)))(starts, gaps)
+    assert not found.success.any()

@@ -38,12 +38,11 @@ class Verdict(NamedTuple):
         relative, point = errors.largest(), errors.point(kkt)
         plain = paper_residuals(kkt, point.bound_multipliers)
         error = jnp.abs(natural_residual(kkt, scales)).max()
-        step, noise = jnp.abs(_full_step(kkt.problem, search)), _off_tangent(trial, search)
+        step, off_tangent = jnp.abs(_full_step(kkt.problem, search)), _off_tangent(trial, search)
 
         stagnates = ~(trial.fall < settings.STAGNATION)
         is_rounding = error <= jnp.maximum(precision.rounding, tol**2)
-        unexplained = noise - settings.SHARPNESS * trial.move**2  # Curvature explains so much.
-        is_rounding |= stagnates & (error <= settings.ROUNDING * unexplained)
+        is_rounding |= stagnates & (error <= settings.ROUNDING * _noise(trial, search, off_tangent))
         # Far out, rounding also shortens the steps of players who chase each other for ever.
         is_far = precision.tol * jnp.abs(kkt.x) > gauge.lengths
         has_fallen = errors.is_held | (jnp.abs(kkt.gradient) <= jnp.sqrt(tol) * gauge.gradient)
@@ -65,7 +64,7 @@ class Verdict(NamedTuple):
         # A variable far below its length still settles to its own size.
         is_settled = jnp.all((step <= jnp.sqrt(tol) * size) | is_zero | errors.is_held)
 
-        obstruction = _obstruction(trial, search, gauge, noise)
+        obstruction = _obstruction(trial, search, gauge, off_tangent.max())
 
         def reported(relative: Array, plain: Array) -> Array:
             return jnp.where((relative <= tol) == (plain < relative), plain, relative)
@@ -147,12 +146,23 @@ def _full_step(problem: Problem, search: Search) -> Float[Array, " n"]:
     return jnp.clip(direction, problem.lower - x, problem.upper - x) / lengths
 
 
-def _off_tangent(trial: Trial, search: Search) -> Float[Array, ""]:
+def _off_tangent(trial: Trial, search: Search) -> Float[Array, " n+m"]:
     """How far the functions left their tangents: after a short step, by rounding or at a kink."""
     kkt, origin = trial.kkt, search.origin
     change = kkt.functions - origin.functions - kkt.jacobian.times(kkt.unknowns - origin.z)
     is_free = jnp.append(~kkt.problem.is_fixed, jnp.ones(kkt.multipliers.shape, bool))
-    return jnp.max(jnp.abs(change) / trial.scales.equations, where=is_free, initial=0)
+    return jnp.where(is_free, jnp.abs(change) / trial.scales.equations, 0)
+
+
+def _noise(trial: Trial, search: Search, off_tangent: Float[Array, " n+m"]) -> Float[Array, ""]:
+    """What curvature does not explain, in the functions whose slopes have kept their size.
+
+    The others bend within a small part of a length, as a sine does far from zero.
+    """
+    old, new = search.origin.scales, trial.scales
+    changes = jnp.append(new.objective - old.objective, new.constraints - old.constraints)
+    is_straight = jnp.abs(changes) <= trial.kkt.problem.precision.tol**0.5 * new.equations
+    return jnp.max(off_tangent, where=is_straight, initial=0) - settings.SHARPNESS * trial.move**2
 
 
 def _without_noise(
