@@ -1,6 +1,7 @@
 """The default solver on families of hard games, in any units, with no tuning."""
 
 import families
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -50,6 +51,28 @@ def test_a_light_load_is_borne_by_the_lightest_truss():
     for weight in 50.0, 75.0, 100.0:
         found = gn.solve(game, draw(np.random.default_rng(0))[0], weight, throw=True)
         assert_close(found.x[0]["areas"] / areas(weight), np.ones(6))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*solves failed")
+def test_a_restored_feasible_point_is_scaled_as_a_new_start(usual_promotion):
+    """With the lengths read at zeros, float32 solves none. Rounding decides which it solves now."""
+    game, draw, areas = families.cantilever()
+    x0 = jax.tree.map(np.float32, draw(np.random.default_rng(0))[0])
+    weights = np.linspace(50, 200, 16, dtype=np.float32)
+    found = jax.device_get(gn.solve_batch(game, x0, weights))
+    assert found.success.sum() >= 8
+    ratios = found.x[0]["areas"] / areas(weights[:, None])
+    assert np.abs(ratios[found.success] - 1).max() < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*solves failed")
+def test_a_violation_that_still_falls_is_no_sign_of_infeasibility():
+    """Every load can be borne. A few solves may end where the violation is locally least."""
+    game, draw, _ = families.cantilever()
+    found = gn.solve_batch(game, draw(np.random.default_rng(0))[0], np.linspace(1e3, 5e3, 32))
+    assert np.sum(found.status == gn.Status.infeasible) <= 6
 
 
 def test_singular_jacobians():

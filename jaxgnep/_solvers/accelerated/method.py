@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
@@ -73,6 +74,7 @@ DESCENT: Solver = _Descent()
 class _State(State):
     warm: WarmStart | None
     gauge: Gauge
+    is_at_a_start: Bool[Array, ""]  # The gauge is to be measured at the next point.
     attempt: Attempt
     restarts: Restarts
     zigzag: Zigzag | None
@@ -97,6 +99,7 @@ class _Method(Method):
             record=record,
             warm=None if warm is False else WarmStart(jnp.asarray(warm), was_held),
             gauge=Gauge.of(problem, jnp.ones_like(x)),
+            is_at_a_start=jnp.array(True),
             attempt=Attempt.at(problem, x, start.multipliers, self.descends, self.restarts > 0),
             restarts=Restarts.none(problem),
             zigzag=Zigzag.none(problem),
@@ -108,7 +111,7 @@ class _Method(Method):
         kkt = KKT(problem, *old.search.point(problem), old.multipliers.flatness)  # 1. Evaluate.
 
         gauge, scales, start = _measure(kkt, state)  # 2. Scale.
-        has_moved = jnp.any(start != kkt.x) & (record.stats.inner_steps == 0)
+        has_moved = jnp.any(start != kkt.x) & state.is_at_a_start
         is_usable = is_finite(kkt, scales) & ~has_moved
         gauge = select(is_usable & old.search.is_first, gauge.completed(scales), gauge)
 
@@ -138,6 +141,8 @@ class _Method(Method):
             lambda: next_stage(attempt, trial, scales, gauge, past.saw_feasible, is_sound),
             (attempt, no, record.status),
         )
+        # The sizes at an infeasible start may be far from those of the feasible points.
+        is_restored = (old.stage >= FEASIBILITY) & (attempt.stage == NEWTON)
 
         # 6. End the attempt.
         ending = Ending(kkt, scales, verdict, has_failed, reason)
@@ -163,7 +168,8 @@ class _Method(Method):
         done = (has_ended & ~again) | (record.stats.inner_steps >= self.max_steps)
         is_unchecked = done & ~(has_ended & ~again) & (past.flat > 0)
         record = _finished(record.revoke(is_unchecked, Status.step_limit), done, past)
-        return _State(record, state.warm, gauge, attempt, past, zigzag, verdict.passes & ~has_ended)
+        has_passed = verdict.passes & ~has_ended
+        return _State(record, state.warm, gauge, is_restored, attempt, past, zigzag, has_passed)
 
     def has_a_usual_path(self, state: _State) -> bool:
         return not (self.descends or state.record.wants_every_iterate)
@@ -190,11 +196,14 @@ class _Method(Method):
 
 
 def _measure(kkt: KKT, state: _State) -> tuple[Gauge, Scales, Float[Array, " n"]]:
-    """The first pass also finds the typical lengths, and may move the start off its bounds."""
-    is_first = ~state.record.done & (state.record.stats.inner_steps == 0)
-    known = state.gauge.lengths, kkt.x
-    lengths, start = rarely(is_first, lambda: first_point(kkt, state.warm), known)
-    gauge = state.gauge._replace(lengths=lengths)
+    """At a start it also finds the typical lengths, and may move the point off its bounds."""
+
+    def afresh() -> tuple[Gauge, Float[Array, " n"]]:
+        is_given = state.record.stats.inner_steps == 0
+        lengths, start = first_point(kkt, jax.tree.map(lambda each: each & is_given, state.warm))
+        return Gauge.of(kkt.problem, lengths), start
+
+    gauge, start = rarely(state.is_at_a_start & ~state.record.done, afresh, (state.gauge, kkt.x))
     return gauge, Scales.at(kkt, gauge), start
 
 

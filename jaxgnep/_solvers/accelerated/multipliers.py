@@ -82,9 +82,13 @@ class Multipliers(NamedTuple):
         """Whether the violation is stationary, and the last step has not lowered it either."""
         kkt, tol = trial.kkt, trial.kkt.problem.precision.tol
         size = jnp.minimum(jnp.linalg.norm(kkt.violation / trial.scales.constraints), 1)
+        return (error <= tol**0.75 * size) & ~search.is_first & ~self.has_lowered(kkt, search)
+
+    def has_lowered(self, kkt: KKT, search: Search) -> Bool[Array, ""]:
+        """Whether the last step has lowered the violation."""
         before = kkt.problem.violation(tail(search.origin.functions, kkt.x.size))
         now, then = (jnp.sum(self.penalties * each * each) for each in (kkt.violation, before))
-        return (error <= tol**0.75 * size) & ~search.is_first & ~(now < (1 - tol) * then)
+        return now < (1 - settings.LEAST_DECREASE) * then
 
     def after(self, trial: Trial, search: Search) -> "Multipliers":
         """After an accepted step."""

@@ -47,6 +47,7 @@ GOOD_MODEL = 0.3  # A step that leaves less of its subproblem's merit shrinks th
 POOR_MODEL = 0.5  # One that leaves more raises it.
 MOST_PROXIMAL = 1e5  # A larger one ends the method.
 SOFTNESS = 100.0  # The first penalty on an obstacle, and the most that a step adds to a multiplier.
+LEAST_DECREASE = 1e-8  # A squared violation that falls by a smaller part than this has settled.
 
 # Obstacles
 CROSSING = 0.05  # A step has jumped over one if its new tangent cuts the origin off by so much.

@@ -111,5 +111,7 @@ def _following(
 
     violation = jnp.linalg.norm(kkt.violation / scales.constraints)
     is_stationary = attempt.multipliers.error(trial) <= problem.precision.tol**0.25 * violation
+    # Along a curved valley the slope is small too, but the steps still gain.
+    is_stationary &= attempt.has_proof | ~attempt.multipliers.has_lowered(kkt, attempt.search)
     exists = (new < FEASIBILITY) | (~saw_feasible & trial.is_usable)
     return new, exists & ((old < FEASIBILITY) | ((old == FEASIBILITY) & is_stationary))
