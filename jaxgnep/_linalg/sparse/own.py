@@ -34,7 +34,7 @@ class OwnPart:
         copies.sort_indices()
         numbers = np.diff(copies.indptr)
         vertices = np.arange(graph.size).repeat(numbers)
-        keys = np.append(vertices * count + copies.indices, graph.size * count)
+        keys = np.append(vertices * count + copies.indices, [graph.size * count])
 
         # An edge is copied for the owners that both its ends have. Look from the end with fewer.
         is_fewer = numbers[graph.sources] < numbers[graph.targets]

@@ -146,7 +146,7 @@ def _reads(node: Node) -> Cells:
         case Loop() | Call():
             return node.reads
         case Copy():
-            return np.append(node.sources, [] if node.mask is None else node.mask).astype(int)
+            return np.append(node.sources, [] if node.mask is None else [node.mask]).astype(int)
         case Transfer() if node.is_result:
             return node.cells
         case If() | While():

@@ -84,10 +84,10 @@ def _while(at: Context, *operands: Cells) -> list[Cells]:
     body.append(
         If(NOTHING, int(ends), [], _assignment(graph, results[changes], new[changes], ends))
     )
-    variables = np.append(carry, is_live)
+    variables = np.append(carry, [is_live])
     graph.nodes.append(Copy(results[changes], first[changes]))
-    graph.nodes.append(Copy(variables, np.append(first, begins)))
-    graph.nodes.append(While(int(is_live), body, Copy(variables, np.append(new, stays))))
+    graph.nodes.append(Copy(variables, np.append(first, [begins])))
+    graph.nodes.append(While(int(is_live), body, Copy(variables, np.append(new, [stays]))))
     return _split(results, types)
 
 
